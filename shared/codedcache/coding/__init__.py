@@ -1,0 +1,1 @@
+"""The pure coding core: the field, programs, storage codes, placements and messages."""

@@ -1,0 +1,129 @@
+"""Programs: sparse linear maps over GF(2^8), as tables of steps on one block of memory.
+
+Parity, messages, cache contents, decoding and repair are all programs. The caller fills a
+program's named inputs, runs it and reads its output; it may then refill the same memory and run
+it again. A run may change the inputs.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedcache.coding import kernel
+from codedcache.coding.arrays import Bytes, Column, Ints
+from codedcache.errors import ProgramError
+
+MAX_MEMORY = 1 << 31
+_ALIGNMENT = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    steps: NDArray[np.void]
+    size: int
+    inputs: Mapping[Hashable, slice]
+    output: slice
+
+    def allocate(self) -> Bytes:
+        """Zeroed memory for this program, aligned for vector loads."""
+        block = np.zeros(self.size + _ALIGNMENT, np.uint8)
+        skip = -block.ctypes.data % _ALIGNMENT
+        return block[skip : skip + self.size]
+
+    def run(self, memory: Bytes) -> Bytes:
+        """Run in place, and return the output as a view of `memory`."""
+        kernel.run(self.steps, memory)
+        return memory[self.output]
+
+
+class Builder:
+    """Lays out a program's memory and collects its steps, stage by stage.
+
+    The steps of one stage may run in any order, so none may read what another of them writes.
+    """
+
+    def __init__(self) -> None:
+        self._size = 0
+        self._inputs: dict[Hashable, slice] = {}
+        self._stages: list[NDArray[np.void]] = []
+        self._open: list[NDArray[np.void]] = []
+
+    def reserve(self, size: int) -> int:
+        """The address of a new region whose content is undefined until it is overwritten."""
+        address = self._size
+        self._size += size + -size % _ALIGNMENT
+        if self._size > MAX_MEMORY:
+            raise ProgramError(f"A program may use at most {MAX_MEMORY} bytes of memory.")
+        return address
+
+    def input(self, key: Hashable, size: int) -> int:
+        """The address of the input `key`, which is laid out when it is first named."""
+        if key not in self._inputs:
+            address = self.reserve(size)
+            self._inputs[key] = slice(address, address + size)
+        return int(self._inputs[key].start)
+
+    def zeros(self, size: int) -> int:
+        """The address of a new region that every run clears before this stage."""
+        address = self.reserve(size)
+        self._stages.append(np.array([(address, 0, size, 0, 1, 0)], kernel.STEP))
+        return address
+
+    def add(
+        self,
+        target: Column,
+        source: Column,
+        length: Column,
+        factor: Column = 1,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Add steps to this stage. The arguments are broadcast against each other.
+
+        Steps that overwrite run before the others that start at the same address.
+        """
+        columns = np.broadcast_arrays(target, source, length, factor)
+        useful = (columns[2] > 0) & ((columns[3] != 0) | overwrite)
+        targets, sources, lengths, factors = (column[useful] for column in columns)
+        if not len(targets):
+            return
+        starts = _run_starts(targets, sources, lengths, factors)
+        steps = np.zeros(len(starts), kernel.STEP)
+        steps["target"] = targets[starts]
+        steps["source"] = sources[starts]
+        steps["length"] = np.add.reduceat(lengths, starts)
+        steps["factor"] = factors[starts]
+        steps["overwrite"] = overwrite
+        self._open.append(steps)
+
+    def next_stage(self) -> None:
+        """Let later steps read what the steps so far have written."""
+        if self._open:
+            steps = _join(self._open)
+            # The kernel sums neighbouring steps with one target in registers.
+            order = (steps["target"].astype(np.int64) << 1) | (steps["overwrite"] == 0)
+            self._stages.append(steps.take(np.argsort(order, kind="stable")))
+            self._open = []
+
+    def build(self, output: int, size: int) -> Program:
+        self.next_stage()
+        steps = _join(self._stages)
+        return Program(steps, self._size, self._inputs, slice(output, output + size))
+
+
+def _run_starts(targets: Ints, sources: Ints, lengths: Ints, factors: Ints) -> Ints:
+    """The indices of the steps that do not simply continue the step before them."""
+    continues = (
+        (targets[1:] == targets[:-1] + lengths[:-1])
+        & (sources[1:] == sources[:-1] + lengths[:-1])
+        & (factors[1:] == factors[:-1])
+    )
+    return np.flatnonzero(np.concatenate([[True], ~continues]))
+
+
+def _join(tables: list[NDArray[np.void]]) -> NDArray[np.void]:
+    # NumPy concatenates records field by field, which is many times slower than as bytes.
+    raw = [np.empty(0, np.uint8), *(table.view(np.uint8) for table in tables)]
+    return np.concatenate(raw).view(kernel.STEP)

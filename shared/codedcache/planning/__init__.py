@@ -1,0 +1,1 @@
+"""From requests to plans, and from plans to programs. Nothing here does I/O."""
