@@ -3,35 +3,78 @@
 A step is `memory[target:target+length] ^= factor · memory[source:source+length]`, or `=` in
 place of `^=` where `overwrite` is set. Steps take effect in order. A step's two ranges must lie
 inside the memory and must not overlap, except that a step with factor 0 reads nothing.
+
+A *path* is one implementation. All paths give the same bytes and refuse the same tables.
 """
 
+import os
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TypeAlias
+
 import numpy as np
-from numpy.typing import NDArray
 
 from codedcache.coding.arrays import Bytes
-from codedcache.coding.field import PRODUCTS
+from codedcache.coding.kernel import fallback
+from codedcache.coding.kernel.table import STEP, Steps, check_arrays, refusal
+from codedcache.errors import UsageError
 
-STEP = np.dtype(
-    [
-        ("target", "=u4"),
-        ("source", "=u4"),
-        ("length", "=u4"),
-        ("factor", "u1"),
-        ("overwrite", "u1"),
-        ("reserved", "=u2"),
-    ]
-)
+__all__ = ["STEP", "Steps", "path", "paths", "run"]
+
+_Runner: TypeAlias = Callable[[Steps, Bytes], int | None]
+_BYTE = np.dtype(np.uint8)
+_VARIABLE = "CODEDCACHE_KERNEL"
 
 
+def _compiled_runners() -> dict[str, _Runner]:
+    try:
+        from codedcache.coding.kernel import _native
+    except ImportError:
+        return {}
+    return {name: partial(_native.run, index) for index, name in enumerate(_native.paths())}
+
+
+_RUNNERS: dict[str, _Runner] = {**_compiled_runners(), "numpy": fallback.run}
+
+
+def paths() -> tuple[str, ...]:
+    """The names of the paths that this install and this processor can run, fastest first."""
+    return tuple(_RUNNERS)
+
+
+@cache
 def path() -> str:
-    """The name of the path that `run` takes by default."""
-    return "numpy"
+    """The name of the path that `run` takes by default, settled when it is first needed."""
+    name = os.environ.get(_VARIABLE) or paths()[0]
+    if name not in _RUNNERS:
+        raise UsageError(
+            f"{_VARIABLE} names {name!r}, which is not a kernel path that can run here; "
+            f"unset it or choose from {', '.join(paths())}."
+        )
+    return name
 
 
-def run(steps: NDArray[np.void], memory: Bytes) -> None:
-    for target, source, length, factor, overwrite, _ in steps.tolist():
-        product = PRODUCTS[factor].take(memory[source : source + length]) if factor else 0
-        if overwrite:
-            memory[target : target + length] = product
-        else:
-            memory[target : target + length] ^= product
+_default_path = path
+
+
+def run(steps: Steps, memory: Bytes, path: str | None = None) -> None:
+    """Run `steps` on `memory`, in place. The compiled paths release the GIL.
+
+    An unsound step raises ProgramError before any byte is changed. If another thread changes
+    the table meanwhile, the run may stop part way, but it never leaves the memory.
+    """
+    runner = _RUNNERS.get(_default_path() if path is None else path)
+    if runner is None:
+        raise UsageError(
+            f"The kernel path {path!r} cannot run here; choose from {', '.join(paths())}."
+        )
+    # The full check costs as much as a short program, and a runner notices all but the dtypes.
+    if steps.dtype is not STEP or memory.dtype is not _BYTE:
+        check_arrays(steps, memory)
+    try:
+        unsound = runner(steps, memory)
+    except ValueError:
+        check_arrays(steps, memory)
+        raise
+    if unsound is not None:
+        raise refusal(steps, unsound, len(memory))

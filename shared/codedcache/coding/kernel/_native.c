@@ -1,0 +1,100 @@
+/* The kernel as a Python module; _native.pyi describes it. */
+#define Py_LIMITED_API 0x030b0000
+#include <Python.h>
+
+#include "kernel.h"
+
+/* The paths that this processor can run, fastest first. */
+static struct {
+    const char *name;
+    Path *run;
+} usable[4];
+static Py_ssize_t usable_count;
+
+static void offer(const char *name, Path *run)
+{
+    usable[usable_count].name = name;
+    usable[usable_count++].run = run;
+}
+
+static void find_paths(void)
+{
+#ifdef __x86_64__
+    __builtin_cpu_init();
+    bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw");
+    if (avx512 && __builtin_cpu_supports("gfni"))
+        offer("gfni", run_gfni);
+    if (avx512)
+        offer("avx512", run_avx512);
+    if (__builtin_cpu_supports("avx2"))
+        offer("avx2", run_avx2);
+#endif
+    offer("portable", run_portable);
+}
+
+static PyObject *paths(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments))
+{
+    PyObject *names = PyTuple_New(usable_count);
+    for (Py_ssize_t index = 0; names && index < usable_count; index++) {
+        PyObject *name = PyUnicode_FromString(usable[index].name);
+        if (!name || PyTuple_SetItem(names, index, name) < 0)
+            Py_CLEAR(names);
+    }
+    return names;
+}
+
+static bool overlap(const Py_buffer *one, const Py_buffer *other)
+{
+    uintptr_t a = (uintptr_t)one->buf, b = (uintptr_t)other->buf;
+    return one->len && other->len && a < b + other->len && b < a + one->len;
+}
+
+static PyObject *run_buffers(Path *path, const Py_buffer *table, const Py_buffer *memory)
+{
+    if (table->ndim != 1 || table->itemsize != sizeof(Step) || memory->ndim != 1 ||
+        overlap(table, memory))
+        return PyErr_Format(PyExc_ValueError, "expected a flat table and a separate flat memory");
+
+    size_t count = (size_t)table->len / sizeof(Step), reached;
+    Py_BEGIN_ALLOW_THREADS
+    reached = run_table(path, table->buf, count, memory->buf, (size_t)memory->len);
+    Py_END_ALLOW_THREADS
+    return reached == count ? Py_NewRef(Py_None) : PyLong_FromSize_t(reached);
+}
+
+static PyObject *run(PyObject *Py_UNUSED(module), PyObject *const *arguments, Py_ssize_t count)
+{
+    if (count != 3)
+        return PyErr_Format(PyExc_TypeError, "run takes a path, a table and a memory");
+    Py_ssize_t path = PyLong_AsSsize_t(arguments[0]);
+    if (path < 0 || path >= usable_count)
+        return PyErr_Occurred() ? NULL : PyErr_Format(PyExc_IndexError, "no path %zd", path);
+
+    Py_buffer table, memory;
+    PyObject *result = NULL;
+    if (PyObject_GetBuffer(arguments[1], &table, PyBUF_ND) == 0) {
+        if (PyObject_GetBuffer(arguments[2], &memory, PyBUF_CONTIG) == 0) {
+            result = run_buffers(usable[path].run, &table, &memory);
+            PyBuffer_Release(&memory);
+        }
+        PyBuffer_Release(&table);
+    }
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"paths", paths, METH_NOARGS, NULL},
+    {"run", (PyCFunction)(void (*)(void))run, METH_FASTCALL, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void)
+{
+    if (!usable_count) {
+        prepare_factors();
+        find_paths();
+    }
+    return PyModule_Create(&definition);
+}
