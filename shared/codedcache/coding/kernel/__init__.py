@@ -54,7 +54,13 @@ def path() -> str:
     return name
 
 
-_default_path = path
+@cache
+def _runner(name: str | None) -> _Runner:
+    if name is not None and name not in _RUNNERS:
+        raise UsageError(
+            f"The kernel path {name!r} cannot run here; choose from {', '.join(paths())}."
+        )
+    return _RUNNERS[name or path()]
 
 
 def run(steps: Steps, memory: Bytes, path: str | None = None) -> None:
@@ -63,11 +69,7 @@ def run(steps: Steps, memory: Bytes, path: str | None = None) -> None:
     An unsound step raises ProgramError before any byte is changed. If another thread changes
     the table meanwhile, the run may stop part way, but it never leaves the memory.
     """
-    runner = _RUNNERS.get(_default_path() if path is None else path)
-    if runner is None:
-        raise UsageError(
-            f"The kernel path {path!r} cannot run here; choose from {', '.join(paths())}."
-        )
+    runner = _runner(path)
     # The full check costs as much as a short program, and a runner notices all but the dtypes.
     if steps.dtype is not STEP or memory.dtype is not _BYTE:
         check_arrays(steps, memory)

@@ -52,12 +52,12 @@ static bool overlap(const Py_buffer *one, const Py_buffer *other)
 static PyObject *run_buffers(Path *path, const Py_buffer *table, const Py_buffer *memory)
 {
     if (table->ndim != 1 || table->itemsize != sizeof(Step) || memory->ndim != 1 ||
-        overlap(table, memory))
-        return PyErr_Format(PyExc_ValueError, "expected a flat table and a separate flat memory");
+        (uint64_t)memory->len > UINT32_MAX || overlap(table, memory))
+        return PyErr_Format(PyExc_ValueError, "the kernel cannot run on these arrays");
 
     size_t count = (size_t)table->len / sizeof(Step), reached;
     Py_BEGIN_ALLOW_THREADS
-    reached = run_table(path, table->buf, count, memory->buf, (size_t)memory->len);
+    reached = path(table->buf, count, memory->buf, (uint32_t)memory->len);
     Py_END_ALLOW_THREADS
     return reached == count ? Py_NewRef(Py_None) : PyLong_FromSize_t(reached);
 }

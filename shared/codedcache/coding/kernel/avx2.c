@@ -27,10 +27,12 @@ INLINE TARGET void store_short(uint8_t *to, size_t length, Vector vector)
     }
 }
 
-INLINE TARGET Vector twice(Vector vector)
+/* A shuffle gives 0 where the top bit is set, so this reduces just the bytes that need none. */
+enum { BIAS = REDUCTION };
+
+INLINE TARGET Vector twice_plus_bias(Vector vector)
 {
-    Vector carries = _mm256_cmpgt_epi8(_mm256_setzero_si256(), vector);
-    return _mm256_add_epi8(vector, vector) ^ (carries & _mm256_set1_epi8(REDUCTION));
+    return _mm256_add_epi8(vector, vector) ^ _mm256_shuffle_epi8(_mm256_set1_epi8(BIAS), vector);
 }
 
 INLINE TARGET Vector look_up(const uint8_t products[16], Vector nibbles)
@@ -45,5 +47,5 @@ INLINE TARGET Vector multiply(Vector vector, uint8_t factor)
            look_up(nibble_products[factor][1], _mm256_srli_epi16(vector, 4));
 }
 
-#include "loops.h"
+#include "path.h"
 #endif

@@ -9,11 +9,12 @@
 
 #include "masked.h"
 
-INLINE TARGET Vector twice(Vector vector)
+/* A shuffle gives 0 where the top bit is set, so this reduces just the bytes that need none. */
+enum { BIAS = REDUCTION };
+
+INLINE TARGET Vector twice_plus_bias(Vector vector)
 {
-    /* A shuffle gives 0 where the top bit is set, which is just where the reduction is due. */
-    Vector reduction = _mm512_set1_epi8(REDUCTION);
-    return _mm512_add_epi8(vector, vector) ^ _mm512_shuffle_epi8(reduction, vector) ^ reduction;
+    return _mm512_add_epi8(vector, vector) ^ _mm512_shuffle_epi8(_mm512_set1_epi8(BIAS), vector);
 }
 
 INLINE TARGET Vector look_up(const uint8_t products[16], Vector nibbles)
@@ -28,5 +29,5 @@ INLINE TARGET Vector multiply(Vector vector, uint8_t factor)
            look_up(nibble_products[factor][1], _mm512_srli_epi16(vector, 4));
 }
 
-#include "loops.h"
+#include "path.h"
 #endif

@@ -19,10 +19,12 @@ INLINE TARGET Vector multiply(Vector vector, uint8_t factor)
     return _mm512_gf2p8affine_epi64_epi8(vector, matrix, 0);
 }
 
-INLINE TARGET Vector twice(Vector vector)
+enum { BIAS = 0 };
+
+INLINE TARGET Vector twice_plus_bias(Vector vector)
 {
     return multiply(vector, 2);
 }
 
-#include "loops.h"
+#include "path.h"
 #endif

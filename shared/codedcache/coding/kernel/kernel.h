@@ -17,14 +17,11 @@ typedef struct {
 } Step;
 _Static_assert(sizeof(Step) == 16, "a step has no padding");
 
-/* A path runs steps that are known to be sound, and that nothing else can change. */
-typedef void Path(const Step *steps, const Step *end, uint8_t *memory);
-Path run_gfni, run_avx512, run_avx2, run_portable;
-
-/* Runs `count` steps from `table`, which need not be aligned, on `size` bytes of memory.
- * Returns `count`, or the index of the first unsound step. In that case no byte has changed,
+/* A path runs `count` steps from `table`, which need not be aligned, on `size` bytes of memory.
+ * It returns `count`, or the index of the first unsound step. In that case no byte has changed,
  * unless another thread spoiled the step after the run began. */
-size_t run_table(Path *path, const uint8_t *table, size_t count, uint8_t *memory, size_t size);
+typedef size_t Path(const uint8_t *table, size_t count, uint8_t *memory, uint32_t size);
+Path run_gfni, run_avx512, run_avx2, run_portable;
 
 /* Fills the two tables below. Call it once, before any path runs. */
 void prepare_factors(void);

@@ -1,10 +1,4 @@
-/* The loops of a path. Each path's file includes this one after it has defined:
- *
- *     RUN                      the name of its Path function
- *     TARGET                   the attribute that enables its instructions
- *     Vector                   a vector type
- *     load_short, store_short  for fewer bytes than a Vector holds; they touch no other byte
- *     multiply, twice          each byte times a factor, and times 2
+/* The loops of a path, over the vectors that path.h describes. They run only sound steps.
  *
  * A *sum* is a run of steps with one target and one length, of which only the first may overwrite.
  * No sound step reads its own target, so no step of a sum reads what another writes. The sum can
@@ -12,7 +6,6 @@
  */
 
 #define WIDTH sizeof(Vector)
-#define UNROLLED _Pragma("GCC unroll 8")
 
 enum {
     LANES = 4,       /* vectors in one turn of a long loop */
@@ -23,16 +16,16 @@ typedef struct {
     const Step *first, *end;
 } Sum;
 
+typedef uint8_t Bytes __attribute__((vector_size(WIDTH), aligned(1), may_alias));
+
 INLINE TARGET Vector load(const uint8_t *from)
 {
-    Vector vector;
-    memcpy(&vector, from, WIDTH);
-    return vector;
+    return (Vector)*(const Bytes *)from;
 }
 
 INLINE TARGET void store(uint8_t *to, Vector vector)
 {
-    memcpy(to, &vector, WIDTH);
+    *(Bytes *)to = (Bytes)vector;
 }
 
 /* Runs a sum on 1 to WIDTH - 1 bytes. Here and below, `base` is the memory's address plus the
@@ -57,20 +50,20 @@ INLINE TARGET void sum_vectors(Sum sum, uint8_t *base, size_t length, int lanes)
     uint8_t *target = base + sum.first->target;
     size_t at[LANES + 1];
     Vector total[LANES + 1];
-    UNROLLED for (int lane = 0; lane < lanes; lane++) {
+    for (int lane = 0; lane < lanes; lane++) {
         at[lane] = lane == lanes - 1 ? length - WIDTH : lane * WIDTH;
         total[lane] = sum.first->overwrite ? (Vector){0} : load(target + at[lane]);
     }
     for (const Step *step = sum.first; step < sum.end; step++) {
         if (step->factor == 1) {
-            UNROLLED for (int lane = 0; lane < lanes; lane++)
+            for (int lane = 0; lane < lanes; lane++)
                 total[lane] ^= load(base + step->source + at[lane]);
         } else if (step->factor) {
-            UNROLLED for (int lane = 0; lane < lanes; lane++)
+            for (int lane = 0; lane < lanes; lane++)
                 total[lane] ^= multiply(load(base + step->source + at[lane]), step->factor);
         }
     }
-    UNROLLED for (int lane = 0; lane < lanes; lane++)
+    for (int lane = 0; lane < lanes; lane++)
         store(target + at[lane], total[lane]);
 }
 
@@ -123,34 +116,56 @@ INLINE bool begins_parity(Sum p, const Step *end)
     return true;
 }
 
-/* Runs the two sums that begins_parity found, on whole turns of the loop, and returns how many
- * bytes that was. Each source is read once, and Horner's rule leaves only doublings. */
-static TARGET size_t run_parity(Sum sum, uint8_t *memory)
+/* Runs the two sums that begins_parity found, on a whole number of turns of the loop. Each source
+ * is read once, and Horner's rule leaves only doublings. */
+INLINE TARGET void parity_vectors(const Step *restrict steps, uint8_t *memory, size_t length,
+                                  ptrdiff_t terms)
 {
-    size_t p_target = sum.first->target, q_target = sum.end->target;
-    size_t length = sum.first->length - sum.first->length % (LANES * WIDTH);
+    /* The biases add up to the same byte whatever the data, so one addition takes them out. */
+    uint8_t biases = 0;
+    for (ptrdiff_t term = 1; term < terms; term++)
+        biases = double_byte(biases) ^ BIAS;
+    Vector correction = (Vector)((Bytes){0} + biases);
+
     for (uint8_t *base = memory; base < memory + length; base += LANES * WIDTH) {
-        const Step *step = sum.end - 1;
         Vector p[LANES], q[LANES];
-        UNROLLED for (int lane = 0; lane < LANES; lane++)
-            p[lane] = q[lane] = load(base + step->source + lane * WIDTH);
-        while (step > sum.first) {
-            step--;
-            UNROLLED for (int lane = 0; lane < LANES; lane++) {
-                Vector data = load(base + step->source + lane * WIDTH);
+        for (int lane = 0; lane < LANES; lane++)
+            p[lane] = q[lane] = load(base + steps[terms - 1].source + lane * WIDTH);
+        for (ptrdiff_t term = terms - 2; term >= 0; term--) {
+            for (int lane = 0; lane < LANES; lane++) {
+                Vector data = load(base + steps[term].source + lane * WIDTH);
                 p[lane] ^= data;
-                q[lane] = twice(q[lane]) ^ data;
+                q[lane] = twice_plus_bias(q[lane]) ^ data;
             }
         }
-        UNROLLED for (int lane = 0; lane < LANES; lane++)
-            store(base + p_target + lane * WIDTH, p[lane]);
-        UNROLLED for (int lane = 0; lane < LANES; lane++)
-            store(base + q_target + lane * WIDTH, q[lane]);
+        for (int lane = 0; lane < LANES; lane++)
+            store(base + steps[0].target + lane * WIDTH, p[lane]);
+        for (int lane = 0; lane < LANES; lane++)
+            store(base + steps[terms].target + lane * WIDTH, q[lane] ^ correction);
     }
-    return length;
 }
 
-TARGET void RUN(const Step *steps, const Step *end, uint8_t *memory)
+/* Runs `p` and the sum that begins_parity found after it, and returns the step after both. */
+static TARGET const Step *run_parity(Sum p, uint8_t *memory)
+{
+    ptrdiff_t terms = p.end - p.first;
+    size_t rest = p.first->length % (LANES * WIDTH), length = p.first->length - rest;
+    /* With a constant count, each source has its own loads, whose stride the processor learns. */
+    switch (terms) {
+    case 2: parity_vectors(p.first, memory, length, 2); break;
+    case 3: parity_vectors(p.first, memory, length, 3); break;
+    case 4: parity_vectors(p.first, memory, length, 4); break;
+    case 5: parity_vectors(p.first, memory, length, 5); break;
+    case 6: parity_vectors(p.first, memory, length, 6); break;
+    default: parity_vectors(p.first, memory, length, terms);
+    }
+    Sum q = {p.end, p.end + terms};
+    run_sum(p, memory + length, rest);
+    run_sum(q, memory + length, rest);
+    return q.end;
+}
+
+static TARGET void run_sound(const Step *steps, const Step *end, uint8_t *memory)
 {
     while (steps < end) {
         size_t length = steps->length;
@@ -160,11 +175,7 @@ TARGET void RUN(const Step *steps, const Step *end, uint8_t *memory)
             sum.end++;
 
         if (length >= LANES * WIDTH && begins_parity(sum, end)) {
-            Sum q = {sum.end, sum.end + (sum.end - sum.first)};
-            size_t done = run_parity(sum, memory);
-            run_sum(sum, memory + done, length - done);
-            run_sum(q, memory + done, length - done);
-            steps = q.end;
+            steps = run_parity(sum, memory);
         } else {
             run_sum(sum, memory, length);
             steps = sum.end;

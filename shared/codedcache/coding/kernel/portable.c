@@ -16,17 +16,27 @@ INLINE void store_short(uint8_t *to, size_t length, Vector vector)
     store_words(to, length, (Words)vector);
 }
 
-INLINE Vector twice(Vector vector)
+/* 0xff for each byte whose top bit is set, and 0 for the others. */
+INLINE Vector top_bits(Vector vector)
 {
-    return (vector + vector) ^ ((Vector)(vector > 0x7f) & (uint8_t)REDUCTION);
+    typedef int8_t Signed __attribute__((vector_size(16)));
+    return (Vector)((Signed)vector < 0);
+}
+
+enum { BIAS = 0 };
+
+INLINE Vector twice_plus_bias(Vector vector)
+{
+    return (vector + vector) ^ (top_bits(vector) & (uint8_t)REDUCTION);
 }
 
 INLINE Vector multiply(Vector vector, uint8_t factor)
 {
     Vector product = {0};
-    for (; factor; factor >>= 1, vector = twice(vector))
-        product ^= vector & (uint8_t)-(factor & 1);
+    /* Adds factor times 2^bit wherever that bit is set, as each bit in turn reaches the sign. */
+    for (int bit = 7; bit >= 0; bit--, vector += vector)
+        product ^= top_bits(vector) & nibble_products[factor][bit / 4][1 << bit % 4];
     return product;
 }
 
-#include "loops.h"
+#include "path.h"

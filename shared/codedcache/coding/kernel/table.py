@@ -1,6 +1,6 @@
 """The form of a table of steps, and the rules that a sound step keeps.
 
-kernel.c applies the same rules, and every path's refusal is worded here.
+path.h applies the same rules, and every path's refusal is worded here.
 """
 
 from typing import TypeAlias
@@ -32,6 +32,8 @@ def check_arrays(steps: Steps, memory: Bytes) -> None:
     flags = memory.flags
     if memory.dtype != np.uint8 or memory.ndim != 1 or not (flags.c_contiguous and flags.writeable):
         raise ProgramError("A program's memory must be a flat, contiguous, writable uint8 array.")
+    if len(memory) >= 1 << 32:
+        raise ProgramError("A program's memory must be smaller than 4 GiB.")
     if np.may_share_memory(steps, memory):
         raise ProgramError("A table of steps must not lie in the memory that it runs on.")
 
