@@ -1,4 +1,4 @@
-"""The array types of the coding core."""
+"""The array types of the coding core, and tables made of them."""
 
 from typing import Any, TypeAlias
 
@@ -13,3 +13,16 @@ Sets: TypeAlias = NDArray[np.uint64]
 """Sets of cache profiles, each a bit mask."""
 Column: TypeAlias = int | NDArray[Any]
 """One column of a table: an array, or one value for every line."""
+
+
+def table(*columns: Column) -> Ints:
+    """The columns broadcast against each other and flattened, as [column, line]."""
+    lines = np.empty((len(columns), *np.broadcast(*columns).shape), np.int64)
+    for index, column in enumerate(columns):
+        lines[index] = column
+    return lines.reshape(len(columns), -1)
+
+
+def select(lines: Ints, chosen: Flags) -> Ints:
+    """The chosen lines of a table."""
+    return lines if chosen.all() else lines.compress(chosen, axis=1)

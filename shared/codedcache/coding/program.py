@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedcache.coding import kernel
-from codedcache.coding.arrays import Bytes, Column, Ints
+from codedcache.coding.arrays import Bytes, Column, Ints, select, table
 from codedcache.errors import ProgramError
 
 MAX_MEMORY = 1 << 31
@@ -82,11 +82,11 @@ class Builder:
     ) -> None:
         """Add steps to this stage. The arguments are broadcast against each other.
 
-        Steps that overwrite run before the others that start at the same address.
+        A step that overwrites runs before all that add to the same bytes.
         """
-        columns = np.broadcast_arrays(target, source, length, factor)
-        useful = (columns[2] > 0) & ((columns[3] != 0) | overwrite)
-        targets, sources, lengths, factors = (column[useful] for column in columns)
+        lines = table(target, source, length, factor)
+        useful = (lines[2] > 0) & ((lines[3] != 0) | overwrite)
+        targets, sources, lengths, factors = select(lines, useful)
         if not len(targets):
             return
         starts = _run_starts(targets, sources, lengths, factors)
@@ -98,13 +98,33 @@ class Builder:
         steps["overwrite"] = overwrite
         self._open.append(steps)
 
+    def include(self, program: Program, address: int, inputs: Mapping[Hashable, Hashable]) -> None:
+        """Run `program` as the next stage, in the region reserved for it at `address`.
+
+        `inputs` maps its input keys to new inputs of ours. Earlier stages must fill the others.
+        """
+        self.next_stage()
+        steps = program.steps.copy()
+        steps["target"] += address
+        steps["source"] += address
+        self._stages.append(steps)
+        for theirs, ours in inputs.items():
+            region = program.inputs[theirs]
+            self._inputs[ours] = slice(address + region.start, address + region.stop)
+
     def next_stage(self) -> None:
         """Let later steps read what the steps so far have written."""
         if self._open:
             steps = _join(self._open)
             # The kernel sums neighbouring steps with one target in registers.
             order = (steps["target"].astype(np.int64) << 1) | (steps["overwrite"] == 0)
-            self._stages.append(steps.take(np.argsort(order, kind="stable")))
+            steps = steps.take(np.argsort(order, kind="stable"))
+            reach = np.maximum.accumulate(steps["target"] + steps["length"])
+            late = np.flatnonzero((reach[:-1] > steps["target"][1:]) & (steps["overwrite"][1:] > 0))
+            if len(late):
+                self._stages.append(steps.take(late + 1))
+                steps = np.delete(steps, late + 1)
+            self._stages.append(steps)
             self._open = []
 
     def build(self, output: int, size: int) -> Program:
@@ -125,5 +145,5 @@ def _run_starts(targets: Ints, sources: Ints, lengths: Ints, factors: Ints) -> I
 
 def _join(tables: list[NDArray[np.void]]) -> NDArray[np.void]:
     # NumPy concatenates records field by field, which is many times slower than as bytes.
-    raw = [np.empty(0, np.uint8), *(table.view(np.uint8) for table in tables)]
+    raw = [np.empty(0, np.uint8), *(steps.view(np.uint8) for steps in tables)]
     return np.concatenate(raw).view(kernel.STEP)

@@ -1,0 +1,122 @@
+"""Requests, and the plan that serves them.
+
+A plan is small and is plain data. It is a list of *legs*. A leg is one run of one scheme: some
+columns of some spans, for a fixed group of wants. Each stripe of a leg has one *bundle* of
+messages from each server.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from codedcache.coding.arrays import Floats
+from codedcache.coding.placement import Pattern, Span
+from codedcache.coding.store import Store
+
+Params: TypeAlias = dict[str, Any]
+"""What a scheme worked out for one delivery, as JSON values."""
+
+
+@dataclass(frozen=True)
+class Request:
+    user: int
+    row: int
+    home: int
+    """The data server of the file; 0 in a striped store."""
+    start: int = 0
+    stop: int | None = None
+    """The wanted range of the file's bytes; by default all."""
+    cached: bool = True
+    """False for a user whose cache cannot be relied on."""
+
+
+@dataclass(frozen=True)
+class Network:
+    down: tuple[int, ...] = ()
+    speeds: tuple[float, ...] = ()
+    """Each server's uplink in bytes a second; empty if all are alike."""
+    site: float | None = None
+    """The speed of the link that all messages share, in the same unit as `speeds`."""
+
+    def live(self, store: Store) -> list[int]:
+        return [server for server in range(store.servers) if server not in self.down]
+
+    def reaches(self, store: Store, home: int) -> bool:
+        """Whether a file whose home is `home` can be read."""
+        whole_and_up = store.layout == "whole" and home not in self.down
+        return whole_and_up or len(self.live(store)) >= store.data_servers
+
+    def time(self, loads: Floats) -> float:
+        """How long the slowest link takes. Without speeds, that is the peak load."""
+        servers = float(np.max(loads / np.array(self.speeds or 1.0)))
+        return max(servers, float(loads.sum()) / self.site) if self.site else servers
+
+
+@dataclass(frozen=True)
+class Want:
+    """One file's span, wanted by users who share a profile and so decode alike."""
+
+    profile: int
+    span: int
+    """An index into the leg's spans."""
+    home: int
+    requests: tuple[int, ...]
+    """Indices into the plan's requests."""
+
+
+@dataclass(frozen=True)
+class Leg:
+    scheme: str
+    pattern: Pattern
+    spans: tuple[Span, ...]
+    wants: tuple[Want, ...]
+    first: int
+    last: int
+    """The leg covers the columns from `first` up to `last`."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    store: Store
+    legs: dict[int, Leg]
+    down: tuple[int, ...] = ()
+    params: dict[str, Params] = field(default_factory=dict)
+    """By scheme."""
+    loads: tuple[float, ...] = ()
+    """The bytes that each server will send, by formula."""
+
+    @property
+    def scheme(self) -> str:
+        """The schemes in use, joined by '+'."""
+        return "+".join(self.params)
+
+    def for_requests(self, requests: Collection[int]) -> "Plan":
+        """Only the legs that serve one of `requests`, under their old numbers."""
+        legs = {
+            number: leg
+            for number, leg in self.legs.items()
+            if any(index in requests for want in leg.wants for index in want.requests)
+        }
+        return replace(self, legs=legs)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """All that a scheme needs to write the messages for `width` columns of one leg."""
+
+    store: Store
+    down: tuple[int, ...]
+    leg: Leg
+    params: Params
+    width: int
+
+    @property
+    def piece(self) -> int:
+        """The bytes of one segment in these columns."""
+        return self.store.planes * self.width
+
+    @property
+    def live(self) -> list[int]:
+        return Network(self.down).live(self.store)

@@ -1,0 +1,26 @@
+"""Send each requested row uncoded, every byte from L of the live servers in rotation.
+
+This wins where caches are tiny or most of a row is wanted: with no cache the peak is at most N/n.
+"""
+
+from collections.abc import Hashable
+
+from codedcache.coding.legs import Claim
+from codedcache.coding.plan import Frame, Network
+from codedcache.coding.store import Store
+from codedcache.schemes.uncoded import Uncoded
+
+
+class Rows(Uncoded):
+    name = "rows"
+
+    def misfit(self, store: Store, network: Network) -> str | None:
+        if len(network.live(store)) < store.data_servers:
+            return f"it needs {store.data_servers} servers that are up"
+        return None
+
+    def sent_together(self, claim: Claim) -> Hashable:
+        return claim.span
+
+    def senders(self, frame: Frame) -> tuple[list[int], int]:
+        return frame.live, frame.store.data_servers
