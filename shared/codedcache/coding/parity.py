@@ -43,9 +43,6 @@ def _combine(factors: Bytes, length: int) -> Program:
             offsets, lengths, by_lane = _lanes(factors[:, index, key], length)
             target = output + index * length + offsets
             builder.add(target, source + offsets, lengths, by_lane, overwrite=key == 0)
-            if key == 0:
-                # Another input's steps may be longer, and span several of these.
-                builder.next_stage()
         builder.next_stage()
     return builder.build(output, outputs * length)
 

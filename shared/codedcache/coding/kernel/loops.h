@@ -159,10 +159,9 @@ static TARGET const Step *run_parity(Sum p, uint8_t *memory)
     case 6: parity_vectors(p.first, memory, length, 6); break;
     default: parity_vectors(p.first, memory, length, terms);
     }
-    Sum q = {p.end, p.end + terms};
-    run_sum(p, memory + length, rest);
-    run_sum(q, memory + length, rest);
-    return q.end;
+    for (const Step *first = p.first; first <= p.end; first += terms)
+        run_sum((Sum){first, first + terms}, memory + length, rest);
+    return p.end + terms;
 }
 
 static TARGET void run_sound(const Step *steps, const Step *end, uint8_t *memory)
