@@ -4,6 +4,7 @@ from codedcache.coding.caching import Caching
 from codedcache.coding.scheme import Scheme
 from codedcache.errors import FormatError, UsageError
 from codedcache.schemes.direct import Direct
+from codedcache.schemes.elimination import Elimination
 from codedcache.schemes.rotate import Rotate
 from codedcache.schemes.rows import Rows
 from codedcache.schemes.split import Split
@@ -38,3 +39,4 @@ register(Direct())
 register(Split())
 register(Rotate())
 register(Rows())
+register(Elimination())
