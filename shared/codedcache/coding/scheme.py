@@ -24,6 +24,8 @@ class Scheme(ABC):
 
     name: str
     caching = Caching()
+    automatic = True
+    """False for a scheme that `auto` need not try, because another is never slower."""
 
     @abstractmethod
     def write(self, frame: Frame, draft: Draft) -> None:

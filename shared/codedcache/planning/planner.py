@@ -81,12 +81,10 @@ def plan_delivery(
     ignores coded caches. `auto` tries each scheme on every layer that it fits, and the best scheme
     for each layer, so it is never slower than a named one.
     """
-    check_scheme(store, scheme, network)
+    check_delivery(store, placement, scheme, network)
     if not all(network.reaches(store, request.home) for request in requests):
         raise unreachable(store, network)
     usable = usable_layers(store, rows, placement, network)
-    if scheme != AUTO:
-        _check_placement(store, placement, scheme, network)
     whole = _Options(store, rows, placement, requests, network, usable)
     options = [whole]
     plain = [index for index in usable if placement.layers[index].pattern.kind == PLAIN]
@@ -94,21 +92,27 @@ def plan_delivery(
         # Sending the requested files whole can be cheaper than using coded caches.
         ignoring = _Options(store, rows, placement, requests, network, plain)
         options = [ignoring] if scheme == BASELINE else [whole, ignoring]
-    names = fitting_schemes(store, network) if scheme == AUTO else [scheme]
+    names = _automatic(fitting_schemes(store, network)) if scheme == AUTO else [scheme]
     plans = [option.plan(name) for option in options for name in names]
     if scheme == AUTO:
         plans += [option.plan(None) for option in options]
     return _fastest(plans, network)
 
 
-def _check_placement(store: Store, placement: Placement, name: str, network: Network) -> None:
+def check_delivery(store: Store, placement: Placement, name: str, network: Network) -> None:
+    """Refuse a scheme that fits either not the store or none of the caches."""
+    check_scheme(store, name, network)
     kinds = {layer.pattern.kind for layer in placement.layers}
-    if kinds and name != BASELINE and scheme_named(name).caching.kind not in kinds:
+    if kinds and name not in (AUTO, BASELINE) and scheme_named(name).caching.kind not in kinds:
         fitting = [fit for kind in sorted(kinds) for fit in fitting_schemes(store, network, kind)]
         raise UsageError(
             f"The caches were not filled for the {name} scheme; place again with --scheme {name}, "
             f"or choose from {', '.join([AUTO, *fitting])}."
         )
+
+
+def _automatic(names: Sequence[str]) -> list[str]:
+    return [name for name in names if SCHEMES[name].automatic]
 
 
 def _scheme_network(store: Store, network: Network) -> Network:
@@ -149,7 +153,7 @@ class _Options:
             if preferred in names:
                 chosen[index] = preferred
             else:
-                alone = [self._assemble({index: name}) for name in names]
+                alone = [self._assemble({index: name}) for name in _automatic(names)]
                 chosen[index] = _fastest(alone, self._network).scheme
         plan = self._assemble(chosen)
         return plan if chosen else replace(plan, params={preferred or BASELINE: {}})
