@@ -61,7 +61,7 @@ def spread_loads(store: Store, network: Network, single: Floats) -> Floats:
     return loads
 
 
-def _shares(frame: Frame) -> list[tuple[int, int, dict[int, int]]]:
+def column_shares(frame: Frame) -> list[tuple[int, int, dict[int, int]]]:
     """Each part's start and length, and the column at which each of its senders puts it."""
     live = frame.live
     filled = dict.fromkeys(live, 0)
@@ -77,7 +77,7 @@ def _shares(frame: Frame) -> list[tuple[int, int, dict[int, int]]]:
 
 def _columns_sent(frame: Frame) -> Counter[int]:
     columns: Counter[int] = Counter()
-    for _, length, senders in _shares(frame):
+    for _, length, senders in column_shares(frame):
         columns.update(dict.fromkeys(senders, length))
     return columns
 
@@ -96,7 +96,7 @@ def spread_bundle(frame: Frame, single: Program, server: int) -> Program:
     builder.include(single, base, {key: key for key in single.inputs})
     lines, columns = _lines(frame, single.output), _columns_sent(frame)[server]
     bundle = builder.reserve(len(lines) * columns)
-    for start, length, senders in _shares(frame):
+    for start, length, senders in column_shares(frame):
         if server in senders:
             sources = base + single.output.start + lines * frame.width + start
             builder.add(bundle + lines * columns + senders[server], sources, length, overwrite=True)
@@ -129,7 +129,7 @@ def spread_decoder(frame: Frame, single: Decoder) -> Decoder:
 
 def _rebuild_messages(builder: Builder, frame: Frame, home: int, target: int, lines: Ints) -> None:
     columns = _columns_sent(frame)
-    for start, length, senders in _shares(frame):
+    for start, length, senders in column_shares(frame):
         factors = rebuild_factors(frame.store, home, tuple(senders))[lines % frame.store.planes].T
         if not length:
             continue
