@@ -47,9 +47,10 @@ def choose_placement(
     library = library_of(store, rows, users, weights)
     classes = library.size_classes()
     menus = [menu_for(part, scheme, _limit(part)) for part in classes]
-    if menus and all(len(menu.options) == 1 for menu in menus):
+    if any(len(menu.options) == 1 for menu in menus):
         raise TooLargeError(
-            f"The {scheme} scheme cannot cache this many files; choose auto, or fewer files."
+            f"The {scheme} scheme has no placement for {np.count_nonzero(library.sizes)} files "
+            "at a given cache size; choose auto, or place fewer files."
         )
     fresh = fit(store, menus, budget)
     kind = None if scheme == AUTO else scheme_named(scheme).caching.kind

@@ -55,7 +55,7 @@ def plain_corners(users: int, limit: Limit) -> Iterator[Corner]:
 
 def lower_hull(costs: Sequence[float] | Floats, loads: Sequence[float] | Floats) -> list[int]:
     """The indices of the falling part of the lower convex hull, by cost. Ties go to the first."""
-    order = np.lexsort((loads, costs))
+    order = np.lexsort(np.array([loads, costs]))
     ordered = np.asarray(loads)[order]
     falling = np.r_[True, ordered[1:] < np.minimum.accumulate(ordered)[:-1]]
     hull: list[int] = []

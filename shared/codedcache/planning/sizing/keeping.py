@@ -112,5 +112,5 @@ def _layer_load(spans: Library, corner: Corner) -> float:
     if not spans.sizes.any():
         return 0.0
     if corner.kind != PLAIN:
-        return coded_load(spans, corner)
+        return coded_load(spans, corner, stand_in=False)
     return float(Expected(spans, [0, len(spans.rows)]).auto(corner)[0, 1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from codedcache.coding.placement import PLAIN
 from codedcache.planning.caches import CHECKSUM_BYTES
-from codedcache.planning.sizing.coded import coded_corners
+from codedcache.planning.sizing.coded import coded_corners, coded_load
 from codedcache.planning.sizing.corners import (
     UNCACHED,
     WHOLE,
@@ -21,6 +21,7 @@ from codedcache.planning.sizing.expected import Expected
 from codedcache.planning.sizing.library import Library
 from codedcache.planning.sizing.worst import WorstCase
 from codedcache.schemes import AUTO, scheme_named
+from codedcache.schemes.elimination import CODED
 
 _EDGES = 20
 """About how many places are tried for the end of the rows cached whole, and of those shared."""
@@ -62,9 +63,11 @@ def menu_for(library: Library, scheme: str, limit: Limit) -> Menu:
             Option(costs[0][-1] * c.share + costs[1][-1] * bool(c.t), load(c), c, 0, count)
             for c in (UNCACHED, WHOLE, *plain_corners(library.users, limit))
         ]
-    if kind != PLAIN:
-        coded = coded_corners(library, limit, kind)
-        options += [Option(cost, load, corner, 0, count) for corner, cost, load in coded]
+    if kind in (None, CODED):
+        options += [
+            Option(cost, coded_load(library, corner, stand_in=kind is None), corner, 0, count)
+            for corner, cost in coded_corners(library, limit, spare=kind is None)
+        ]
     hull = lower_hull([option.cost for option in options], [option.load for option in options])
     return Menu(library, tuple(options[index] for index in hull))
 
