@@ -5,6 +5,7 @@ from codedcache.coding.scheme import Scheme
 from codedcache.errors import FormatError, UsageError
 from codedcache.schemes.direct import Direct
 from codedcache.schemes.elimination import Elimination
+from codedcache.schemes.pairing import Pairing
 from codedcache.schemes.rotate import Rotate
 from codedcache.schemes.rows import Rows
 from codedcache.schemes.split import Split
@@ -39,4 +40,5 @@ register(Direct())
 register(Split())
 register(Rotate())
 register(Rows())
+register(Pairing())
 register(Elimination())
