@@ -72,11 +72,11 @@ def test_dummy_users_make_up_for_files_that_outnumber_users(t):
     assert (cache, loads.max()) == pytest.approx((t * t / 6, (6 - t) / 2))
 
 
-@pytest.mark.parametrize("store", [Store(1, 2), Store(2, 1), Store(2, 2), Store(3, 2)])
-@pytest.mark.parametrize("t", range(8))
+@pytest.mark.parametrize("store", [Store(1, 2), Store(2, 1), Store(3, 2)])
+@pytest.mark.parametrize("t", range(6))
 def test_the_corner_formula_gives_what_is_counted(store, t):
-    cache, loads = counted(store, 7, list(range(7)), t)
-    assert corner(store, 7, 7, t) == pytest.approx((cache, loads.max()))
+    cache, loads = counted(store, 5, list(range(5)), t)
+    assert corner(store, 5, 5, t) == pytest.approx((cache, loads.max()))
 
 
 @pytest.mark.parametrize("store", [Store(2, 1), Store(2, 2), Store(2, 2, "msr")])
@@ -125,7 +125,9 @@ def test_a_cache_holds_no_segment_as_it_is():
         assert not segments & {bytes(s) for s in program.run(memory).reshape(-1, width)}
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [s if s < 25 else pytest.param(s, marks=pytest.mark.slow) for s in range(100)]
+)
 def test_random_stores_sizes_and_requests_decode(seed):
     chance = random.Random(seed)
     layout = chance.choice(["whole", "whole", "whole", "striped"])

@@ -9,7 +9,7 @@ size of Tian and Chen's cache.
 import numpy as np
 
 from codedcache.coding.arrays import Ints, Sets
-from codedcache.coding.subsets import bit, choose, contains, rank, subsets
+from codedcache.coding.subsets import bit, choose, contains, rank, set_of, subsets
 
 
 def checks_per_file(profiles: int, t: int) -> int:
@@ -24,15 +24,15 @@ def messages_per_file(profiles: int, t: int) -> int:
     return choose(profiles - 1, t)
 
 
-def successor(profiles: int, profile: int) -> Sets:
+def successor(profiles: int, profile: int) -> np.uint64:
     """The set of the next profile, which is empty if there is no other."""
-    return bit((profile + 1) % profiles) & ~bit(profile)
+    return set_of({(profile + 1) % profiles} - {profile})
 
 
 def kept_sets(profiles: int, size: int, profile: int) -> Sets:
     """The sets of a size whose symbols the profile keeps, in the order that it stores them."""
     sets = subsets(profiles, size)
-    return sets[contains(sets, profile) & (sets & successor(profiles, profile) == 0)]
+    return sets.compress(contains(sets, profile) & (sets & successor(profiles, profile) == 0))
 
 
 def supersets(sets: Sets, profiles: int, size: int) -> Ints:

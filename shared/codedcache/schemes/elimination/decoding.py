@@ -79,8 +79,7 @@ class _Decoding:
             needed.append(written.clear)
         elif written.sums:
             needed.append(written.sums[profile])
-        numbers = np.concatenate(needed)
-        return numbers[numbers != NO_MESSAGE]
+        return np.setdiff1d(np.concatenate(needed), NO_MESSAGE)
 
     def _cached(self, unit: Unit) -> Ints:
         """The addresses of a unit's symbols."""
