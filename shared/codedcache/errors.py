@@ -10,6 +10,7 @@
     ├── UnavailableError       a node that is needed does not answer
     │   └── DiskFullError      ... or has no room left
     ├── DamageError            stored or received bytes fail their checksum
+    │   └── CacheError         ... and a user's cache is to blame
     ├── FormatError            a stored format is newer than this release, or not ours
     └── ProgramError           a plan or a table of steps is malformed
 
@@ -21,10 +22,12 @@ A message is one sentence that names the cause and, where there is one, the reme
 class CodedCacheError(Exception):
     status = 500
 
-    def __init__(self, message: str, *, node: str | None = None) -> None:
+    def __init__(self, message: str, *, node: str | None = None, row: int | None = None) -> None:
         super().__init__(message)
         self.node = node
         """The node at fault, where one is."""
+        self.row = row
+        """The row version that it could not read, where that is all that is wrong with it."""
 
 
 class UsageError(CodedCacheError):
@@ -61,6 +64,10 @@ class DiskFullError(UnavailableError):
 
 class DamageError(CodedCacheError):
     status = 502
+
+
+class CacheError(DamageError):
+    pass
 
 
 class FormatError(CodedCacheError):

@@ -1,0 +1,1 @@
+"""The coordinator: the catalogue, the segment log and the plans. It carries no bundles."""

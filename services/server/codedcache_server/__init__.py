@@ -1,0 +1,1 @@
+"""A storage server. Data servers, P and Q are this one program."""

@@ -5,7 +5,6 @@ columns of some spans, for a fixed group of wants. Each stripe of a leg has one 
 messages from each server.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -89,17 +88,24 @@ class Plan:
 
     @property
     def scheme(self) -> str:
-        """The schemes in use, joined by '+'."""
-        return "+".join(self.params)
+        """The schemes in use, joined by '+', but for one that serves only a sliver."""
+        served = dict.fromkeys(self.params, 0)
+        for leg in self.legs.values():
+            served[leg.scheme] += (leg.last - leg.first) * leg.pattern.segments * len(leg.wants)
+        return "+".join(name for name in served if served[name] >= 0.02 * sum(served.values()))
 
-    def for_requests(self, requests: Collection[int]) -> "Plan":
-        """Only the legs that serve one of `requests`, under their old numbers."""
-        legs = {
-            number: leg
-            for number, leg in self.legs.items()
-            if any(index in requests for want in leg.wants for index in want.requests)
-        }
-        return replace(self, legs=legs)
+    @property
+    def notes(self) -> dict[str, float]:
+        """What the schemes want reported, which each keeps under "notes" in its params."""
+        return {k: v for params in self.params.values() for k, v in params.get("notes", {}).items()}
+
+    def by_request(self, count: int) -> list["Plan"]:
+        """For each request, the plan with only the legs that serve it, under their old numbers."""
+        legs: list[dict[int, Leg]] = [{} for _ in range(count)]
+        for number, leg in self.legs.items():
+            for index in (index for want in leg.wants for index in want.requests):
+                legs[index][number] = leg
+        return [replace(self, legs=own) for own in legs]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""Who asks for what, from the options that can say so."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from codedcache.demands import IDLE, make_requests
+from codedcache.errors import UsageError
+from codedcache_cli.tables import read_requests
+
+
+@dataclass(frozen=True)
+class Asking:
+    requests: str | None
+    file: Path | None
+    demand: str | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        if sum(source is not None for source in (self.requests, self.file, self.demand)) > 1:
+            raise UsageError("Give only one of --requests, --requests-file and --demand.")
+
+    def listed(self, names: Collection[str] | None) -> list[tuple[int, str]] | None:
+        """Each user with its file or IDLE; or None if requests are to be made up."""
+        if self.file is not None:
+            return read_requests(self.file, names)
+        if self.requests is None:
+            return None
+        items = [self.requests] if self.requests in (names or ()) else self.requests.split(",")
+        items = [item if item in (names or ()) else item.strip() for item in items]
+        if not all(items):
+            raise UsageError(f"--requests has an empty entry; write {IDLE} for an idle user.")
+        return list(enumerate(items, 1))
+
+    def resolve(self, slots: dict[str, str], users: int) -> list[tuple[int, str]]:
+        """The requests, by name, given each file's slot."""
+        by_slot = {slot: name for name, slot in slots.items()}
+        listed = self.listed(slots)
+        if listed is None:
+            made = make_requests(by_slot, users, self.demand or "balanced", self.seed)
+            listed = list(enumerate(made, 1))
+        requests = [
+            (user, file if file in slots else by_slot.get(file.upper(), file))
+            for user, file in listed
+            if file != IDLE
+        ]
+        if not requests:
+            raise UsageError("Every user is idle; give at least one request.")
+        return requests
+
+
+def count_users(listed: list[tuple[int, str]] | None, users: int | None) -> int:
+    """The number of users, which follows from the requests unless it is given."""
+    highest = max((user for user, _ in listed or ()), default=0)
+    if users is not None and highest > users:
+        raise UsageError(
+            f"There are requests for {highest} users but --users is {users}; raise it."
+        )
+    return users or highest or 8
+
+
+def is_slot(text: str) -> bool:
+    return re.fullmatch(r"[A-OR][1-9][0-9]*", text.upper()) is not None

@@ -1,0 +1,80 @@
+"""Commands that run nodes."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from codedcache_cli import options as o
+
+
+def up(
+    state: Annotated[Path, Option(metavar="DIR", help="Where the nodes keep their data.")],
+    data_servers: o.DataServers = None,
+    parity: o.Parity = None,
+    users: o.Users = None,
+    layout: o.Layout = None,
+    code: o.Code = None,
+    port: o.Port = 0,
+    window: o.Window = None,
+) -> None:
+    """Run a lasting cluster on this machine, until Ctrl-C. DIR remembers its shape."""
+    from codedcache_cli.lasting import run_cluster
+
+    shape = o.given(data_servers=data_servers, parity=parity, layout=layout, code=code)
+    run_cluster(state, shape, users, port, o.given(window=window))
+
+
+def serve(
+    role: Annotated[Literal["coordinator", "storage", "relay", "user"], Argument()],
+    data_dir: Annotated[Path | None, Option(metavar="DIR", help="This node's own folder.")] = None,
+    name: Annotated[str | None, Option(help="A to O, P or Q; a user's number, or 1-30.")] = None,
+    host: Annotated[str | None, Option(help="The address to bind.  [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, Option(help="[default: a free one]")] = None,
+    advertise: Annotated[str | None, Option(metavar="URL", help="Where others reach it.")] = None,
+    coordinator: Annotated[str | None, Option(metavar="URL")] = None,
+    relay: Annotated[str | None, Option(metavar="URL", help="For a user.")] = None,
+    token_file: Annotated[Path | None, Option(metavar="FILE")] = None,
+    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="Serve HTTPS.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="FILE")] = None,
+    tls_ca: Annotated[Path | None, Option(metavar="FILE", help="Who signed the others'.")] = None,
+    patience: Annotated[
+        float | None, Option(help="Seconds of silence after which a node is down.  [default: 15]")
+    ] = None,
+    spool: Annotated[
+        str | None, Option(metavar="SIZE", help="For the relay.  [default: 1GiB]")
+    ] = None,
+    data_servers: o.DataServers = None,
+    parity: o.Parity = None,
+    layout: o.Layout = None,
+    code: o.Code = None,
+    window: o.Window = None,
+) -> None:
+    """Run one node. Each option is also a variable, such as CODEDCACHE_DATA_DIR."""
+    options = o.given(**{key: value for key, value in locals().items() if key != "role"})
+    from codedcache_cli.nodes import run_node
+
+    with suppress(KeyboardInterrupt):
+        run_node(role, options)
+
+
+def token(
+    user: Annotated[
+        bool, Option("--user", help="Print a cluster's token for users instead.")
+    ] = False,
+    state: o.State = None,
+) -> None:
+    """Print a new operator's token; with --state, that cluster's."""
+    import os
+
+    from codedcache.tokens import load_token, new_token, user_token
+
+    if state:
+        secret = load_token(None, state / "token")
+    elif user:
+        file = os.environ.get("CODEDCACHE_TOKEN_FILE")
+        secret = load_token(os.environ.get("CODEDCACHE_TOKEN"), Path(file) if file else None)
+    else:
+        secret = new_token()
+    print(user_token(secret) if user else secret)

@@ -1,0 +1,94 @@
+"""The steps that `demo`, `place` and `deliver` share."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from codedcache.client import Client
+from codedcache.errors import CodedCacheError, UnavailableError, UsageError
+from codedcache.wire.api import DeliveryReport, PlacementReport
+from codedcache_cli.progress import say, watching
+from codedcache_cli.reports import printable
+
+_JOIN_SECONDS = 180
+
+
+@dataclass(frozen=True)
+class Route:
+    """How a delivery is to be planned."""
+
+    scheme: str
+    down: Sequence[str]
+    links: Mapping[str, str]
+    site_link: str | None
+
+
+def check_out(out: Path | None) -> None:
+    if out and not next(p for p in (out, *out.absolute().parents) if p.exists()).is_dir():
+        raise UsageError(f"--out {out} is not a folder; name a folder or a new path.")
+
+
+def wait_for_nodes(client: Client, users: int) -> None:
+    """Wait for a cluster that is starting."""
+    deadline = time.monotonic() + _JOIN_SECONDS
+    while True:
+        try:
+            nodes = client.status().nodes
+            up = {node.name for node in nodes if node.up}
+            expected = [node.name for node in nodes if node.role != "user"]
+            missing = [n for n in [*expected, *map(str, range(1, users + 1))] if n not in up]
+        except UnavailableError:
+            missing = ["the coordinator"]
+        if not missing:
+            return
+        if time.monotonic() > deadline:
+            raise UnavailableError(
+                f"These nodes did not come up: {', '.join(missing)}; see their logs."
+            )
+        time.sleep(0.25)
+
+
+def fill_caches(
+    client: Client,
+    cache: str | None,
+    t: int | None,
+    users: int | None,
+    scheme: str,
+    weights: Mapping[str, float],
+) -> PlacementReport:
+    with watching(client, "placement", "Filling the caches"):
+        report = client.place(cache=cache, t=t, users=users, scheme=scheme, weights=weights)
+    for user, reason in report.missed.items():
+        say(f"User {user} was not filled, and will be when it can: {reason}")
+    return report
+
+
+def deliver_files(
+    client: Client, requests: Sequence[tuple[int, str]], route: Route, out: Path | None
+) -> DeliveryReport:
+    with watching(
+        client, "delivery", f"Delivering {len(requests):,} request{'s' * (len(requests) != 1)}"
+    ):
+        report = client.deliver(
+            requests,
+            scheme=route.scheme,
+            down=route.down,
+            links=route.links,
+            site_link=route.site_link,
+        )
+    for user in report.users.values():
+        if out and user.verified:
+            try:
+                client.collect(user, out / str(user.user) / user.file)
+            except CodedCacheError as error:
+                user.verified, user.error = False, str(error)
+    return report
+
+
+def raise_failures(report: DeliveryReport) -> None:
+    failures = [user for user in report.users.values() if not user.verified]
+    for user in failures:
+        say(printable(f"User {user.user} did not get {user.file}: {user.error}"))
+    if failures:
+        raise CodedCacheError(f"{len(failures)} of {len(report.users)} requests failed.")

@@ -1,0 +1,128 @@
+"""The demonstration: store, place and deliver, on a cluster that it starts or one that runs."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from codedcache.client import Client
+from codedcache.coding import kernel
+from codedcache.coding.placement import Row
+from codedcache.coding.store import Store
+from codedcache.demands import IDLE
+from codedcache.errors import UsageError
+from codedcache.planning.network import parse_network
+from codedcache.planning.placing import plan_placement
+from codedcache.planning.planner import check_scheme
+from codedcache.tokens import new_token
+from codedcache.wire.api import DeliveryReport, PlacementReport
+from codedcache_cli import library
+from codedcache_cli.asking import Asking, count_users, is_slot
+from codedcache_cli.delivering import Route, check_out, deliver_files, fill_caches, wait_for_nodes
+from codedcache_cli.progress import say
+from codedcache_cli.signals import signals_held
+from codedcache_cli.tables import read_weights
+
+_MAX_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Demo:
+    folder: Path | None
+    samples: int | None
+    sample_size: int
+    store: Store
+    users: int | None
+    cache: str | None
+    t: int | None
+    weights: Path | None
+    asking: Asking
+    route: Route
+    out: Path | None
+
+    def run(self, port: int, running: bool) -> tuple[PlacementReport, DeliveryReport]:
+        with ExitStack() as stack:
+            scratch = stack.enter_context(_temporary_folder())
+            files = self._files(scratch / "samples")
+            users = self._check(files, running)
+            weights = read_weights(self.weights, files) if self.weights else {}
+            if running:
+                client = stack.enter_context(Client.connect())
+                wait_for_nodes(client, users)
+            else:
+                from codedcache_cli.local import LocalCluster
+
+                cluster = LocalCluster(scratch, self.store, users, new_token())
+                client = stack.enter_context(cluster.running(port))
+                say(f"Started {self.store.servers} servers, a relay and {users} users.")
+            stored = client.files()
+            if self.folder is None and stored:
+                say(f"Using the {len(stored):,} files that are stored.")
+            else:
+                if self.folder is None:
+                    library.write_samples(files, self.sample_size, self.asking.seed)
+                library.store_files(client, library.not_yet_stored(files, stored), weights)
+            slots = {file.name: file.slot for file in client.files()}
+            requests = self.asking.resolve(slots, users)
+            for _, name in requests:
+                if name not in slots:
+                    raise _unknown(name, min(slots.values()))
+            placement = fill_caches(client, self.cache, self.t, users, self.route.scheme, weights)
+            return placement, deliver_files(client, requests, self.route, self.out)
+
+    def _files(self, samples: Path) -> dict[str, Path]:
+        if self.folder is None:
+            enough = self.store.data_servers * count_users(self.asking.listed(None), self.users)
+            return library.sample_files(samples, self.samples or min(enough, _MAX_SAMPLES))
+        if self.folder.is_file():
+            raise UsageError(f"{self.folder} is a file; name the folder that holds your files.")
+        if not self.folder.is_dir():
+            raise UsageError(f"The folder {self.folder} does not exist; name one that holds files.")
+        return library.find_files([self.folder])
+
+    def _check(self, files: dict[str, Path], running: bool) -> int:
+        """Refuse what can be refused before anything starts. Returns the number of users."""
+        kernel.path()
+        check_out(self.out)
+        listed = self.asking.listed(files)
+        users, route = count_users(listed, self.users), self.route
+        if running:
+            return users
+        for _, name in listed or ():
+            if name != IDLE and name not in files and not is_slot(name):
+                raise _unknown(name, repr(min(files)))
+        network = parse_network(self.store, route.down, route.links, route.site_link)
+        check_scheme(self.store, route.scheme, network)
+        # Whether t or a cache size is possible depends on the number of files, not on their bytes.
+        width = 1 if self.store.layout == "striped" else self.store.data_servers
+        counts = [min(width, len(files) - first) for first in range(0, len(files), width)]
+        shards = self.store.data_servers // width
+        rows = [
+            Row(
+                number, tuple(int(home < count * shards) for home in range(self.store.data_servers))
+            )
+            for number, count in enumerate(counts if self.t is not None else [], 1)
+        ]
+        plan_placement(self.store, rows, users, cache=self.cache, t=self.t, scheme=route.scheme)
+        return users
+
+
+def _unknown(name: str, examples: str) -> UsageError:
+    return UsageError(
+        f"The library has no file {name!r}; give a name or a slot, such as {examples}."
+    )
+
+
+@contextmanager
+def _temporary_folder() -> Iterator[Path]:
+    folder = None
+    try:
+        with signals_held():
+            folder = Path(tempfile.mkdtemp(prefix="codedcache-"))
+        yield folder
+    finally:
+        with signals_held():
+            if folder:
+                shutil.rmtree(folder)

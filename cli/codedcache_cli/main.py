@@ -1,0 +1,84 @@
+"""The entry point: it gathers the commands, and turns errors into sentences and exit statuses."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from codedcache.errors import CodedCacheError, NotFoundError, UsageError
+from codedcache_cli.commands import cluster, delivery, files, operating, studies
+
+app = typer.Typer(
+    help="Coded caching over an erasure-coded store: one message serves several users.",
+    epilog="To see it work: codedcache demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+_EXAMPLES: dict[Callable[..., None], str] = {
+    delivery.demo: "demo ~/videos --out received --cache 25%",
+    studies.plan: "plan --data-servers 2 --parity 1 --t 3 --requests A1,A2,A3,B4,B1,B2",
+    studies.curves: "curves --out figures",
+    cluster.up: "up --state ~/cluster",
+    files.put: "put ~/videos --state ~/cluster",
+    files.ls: "ls --state ~/cluster",
+    files.rm: "rm trailer.mp4 --state ~/cluster",
+    delivery.place: "place --cache 2GiB --state ~/cluster",
+    delivery.deliver: "deliver --requests film.mp4,-,B2 --out received --state ~/cluster",
+    files.get: "get film.mp4 --user 3 -o film.mp4 --state ~/cluster",
+    operating.status: "status --state ~/cluster",
+    operating.scrub: "scrub --state ~/cluster",
+    operating.heal: "heal B --state ~/cluster",
+    operating.recover: "recover --state ~/cluster",
+    cluster.serve: "serve storage --name A --data-dir /srv/a --coordinator http://hub:8000",
+    cluster.token: "token --user --state ~/cluster",
+}
+for _command, _example in _EXAMPLES.items():
+    app.command(epilog=f"\b\nExample:\n  codedcache {_example}")(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"codedcache {version('codedcache')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # NumPy's BLAS is of no use here, and its threads would not survive a fork.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Whatever stops a command lets it clean up, as Ctrl-C does.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    try:
+        app(prog_name="codedcache")
+    except CodedCacheError as error:
+        misuse = isinstance(error, UsageError) and not isinstance(error, NotFoundError)
+        _fail(str(error), 2 if misuse else 1)
+    except OSError as error:
+        where = f"{error.filename2 or error.filename}: " if error.filename else ""
+        _fail(f"{where}{error.strerror or error}.", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"codedcache: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,43 @@
+"""Running one node, of any role, in this process."""
+
+import socket
+from collections.abc import Mapping
+from importlib import import_module
+from types import ModuleType
+
+from pydantic import ValidationError
+
+from codedcache.coding import kernel
+from codedcache.errors import UsageError
+from codedcache.web.logs import start_logging
+from codedcache.web.serving import listen, own_url, serve
+
+_PACKAGES = {"storage": "server", "coordinator": "coordinator", "relay": "relay", "user": "user"}
+
+
+def service(role: str) -> ModuleType:
+    return import_module(f"codedcache_{_PACKAGES[role]}.app")
+
+
+def run_node(
+    role: str, options: Mapping[str, object], listener: socket.socket | None = None
+) -> None:
+    """Serve until SIGINT or SIGTERM. What `options` does not set comes from the environment."""
+    module = service(role)
+    if unknown := sorted(options.keys() - module.Settings.model_fields.keys()):
+        raise UsageError(f"A {role} node takes no {_flag(unknown[0])}; leave it out.")
+    try:
+        settings = module.Settings(**options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        reason = "is needed" if fault["type"] == "missing" else f"is invalid: {fault['msg']}"
+        raise UsageError(f"{_flag(key)} (CODEDCACHE_{key.upper()}) {reason}.") from None
+    kernel.path()
+    start_logging(getattr(settings, "name", role))
+    with listener or listen(settings.host, settings.port) as bound:
+        serve(module.build(settings, own_url(settings, bound.getsockname()[1])), settings, bound)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")

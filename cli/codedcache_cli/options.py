@@ -1,0 +1,91 @@
+"""The options that several commands share."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from codedcache.errors import UsageError
+from codedcache.limits import MAX_USERS
+
+if TYPE_CHECKING:
+    from codedcache.client import Client
+
+State = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="The folder of a cluster that `up` runs. Else CODEDCACHE_URL and CODEDCACHE_TOKEN.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
+DataServers = Annotated[int | None, Option(help="Data servers, 1 to 15.  [default: 4]")]
+Parity = Annotated[
+    int | None, Option(help="Parity servers: 0, 1 (P) or 2 (P and Q).  [default: 2]")
+]
+Code = Annotated[Literal["raid", "msr"] | None, Option(help="The storage code.  [default: raid]")]
+Layout = Annotated[
+    Literal["whole", "striped"] | None, Option(help="How files are stored.  [default: whole]")
+]
+Users = Annotated[int | None, Option(min=1, max=MAX_USERS, help="Users.  [default: 8]")]
+Cache = Annotated[
+    str | None, Option(metavar="SIZE", help="Each user's cache, as 25% or 2GiB.  [default: 25%]")
+]
+T = Annotated[int | None, Option("--t", help="Instead of --cache: users that hold each segment.")]
+Scheme = Annotated[
+    str,
+    Option(
+        metavar="NAME", help="auto, uncoded, direct, rotate, pairing, elimination, split or rows."
+    ),
+]
+Requests = Annotated[
+    str | None,
+    Option(metavar="A1,B2,-", help="A slot or file name for each user; - for an idle one."),
+]
+RequestsFile = Annotated[Path | None, Option(metavar="CSV", help="The same as a CSV of user,file.")]
+Demand = Annotated[
+    Literal["balanced", "one-server", "same-file", "random"] | None,
+    Option(help="Made-up requests.  [default: balanced]"),
+]
+Seed = Annotated[int, Option(help="For made-up requests and files.")]
+Down = Annotated[list[str] | None, Option(metavar="A,Q", help="Servers to do without.")]
+Link = Annotated[
+    list[str] | None,
+    Option(metavar="A=50Mbit", help="A server's uplink. A bare speed sets the rest, else 1Gbit."),
+]
+SiteLink = Annotated[str | None, Option(metavar="SPEED", help="The link that all messages share.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Copy user k's file to DIR/k/NAME.")]
+Weights = Annotated[Path | None, Option(metavar="CSV", help="Popularity, as a CSV of file,weight.")]
+FileSize = Annotated[str | None, Option(metavar="SIZE", help="The size of each made-up file.")]
+Port = Annotated[int, Option(min=0, max=65535, help="The coordinator's port; 0 takes a free one.")]
+Window = Annotated[
+    float | None, Option(help="Seconds that a streamed request waits for others.  [default: 0.25]")
+]
+
+
+def connect(state: Path | None) -> "Client":
+    from codedcache.client import Client
+
+    return Client.connect(state)
+
+
+def given(**values: object) -> dict[str, object]:
+    """The options that were set, so that the others keep their defaults."""
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def server_names(down: list[str] | None) -> list[str]:
+    return [name for names in down or () for name in names.replace(",", " ").split()]
+
+
+def link_speeds(links: list[str] | None) -> dict[str, str]:
+    """Speeds by server name, and under "*" for the others. A comma before a digit is decimal."""
+    speeds = {}
+    for link in (part for text in links or () for part in re.split(r",\s*(?=[A-Za-z*])", text)):
+        name, _, speed = link.rpartition("=")
+        name = name.strip().upper() or "*"
+        if name in speeds:
+            raise UsageError(f"--link gives two speeds for {name}; keep one.")
+        speeds[name] = speed
+    return speeds

@@ -1,0 +1,149 @@
+"""Results on standard output, for people or as JSON."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from codedcache.units import format_size
+from codedcache.wire import api
+
+if TYPE_CHECKING:
+    from codedcache.study import Loads
+
+_BAR = 36
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2, default=lambda model: model.model_dump()))
+
+
+def printable(text: str) -> str:
+    """A file's name must not be able to steer the terminal."""
+    return "".join(repr(c)[1:-1] if c < " " or "\x7f" <= c <= "\x9f" else c for c in text)
+
+
+def print_table(rows: Iterable[Sequence[object]], right: Sequence[int] = ()) -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            cell.rjust(width) if index in right else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        print("  ".join(padded).rstrip())
+
+
+def _bars(loads: Mapping[str, float], uncoded: float, bound: float, unit: int | None) -> None:
+    mark = "█" if (sys.stdout.encoding or "").lower().startswith("utf") else "#"
+    longest = max(*loads.values(), uncoded, 1e-9)
+    lines = [(name, load, "") for name, load in loads.items()]
+    lines += [("uncoded", uncoded, "peak with the same caches, by formula")]
+    lines += [("bound", bound, "no lower peak is possible, by formula")]
+    print_table(
+        [
+            [f"  {name}", mark * round(_BAR * load / longest), f"{load:.3f}"]
+            + ([format_size(load * unit)] if unit else [])
+            + [remark]
+            for name, load, remark in lines
+        ],
+        right=(2, 3) if unit else (2,),
+    )
+
+
+def _notes(notes: Mapping[str, float]) -> None:
+    for key, value in notes.items():
+        print(f"{key.capitalize()}: {value:.4g}")
+
+
+def print_loads(loads: "Loads") -> None:
+    print(f"Scheme {loads.scheme}, with caches of {loads.cache_files:.4g} files.")
+    print("Load of each server, in files, by formula:")
+    _bars(loads.loads, loads.uncoded_load, loads.lower_bound, None)
+    print(f"Peak load {loads.peak_load:.4f}; all servers together {sum(loads.loads.values()):.4f}.")
+    _notes(loads.notes)
+    if loads.messages:
+        print()
+        print_table(
+            [m.server, "to " + ",".join(map(str, m.users)), " + ".join(m.terms)]
+            for m in loads.messages
+        )
+
+
+def print_delivery(report: api.DeliveryReport) -> None:
+    unit = max(report.largest_file, 1)
+    print_table(
+        [["user", "size", "cache", "received", "result", "file"]]
+        + [
+            [
+                user.user,
+                *map(format_size, (user.size, user.cache_bytes, user.received_bytes)),
+                ("verified" + " on retry" * bool(user.retries)) if user.verified else "FAILED",
+                user.file,
+            ]
+            for user in report.users.values()
+        ],
+        right=(0, 1, 2, 3),
+    )
+    print(f"\nCounted payload of each server, in files of {format_size(unit)}:")
+    loads = {name: sent.payload_bytes / unit for name, sent in report.servers.items()}
+    _bars(loads, report.uncoded_load, report.lower_bound, unit)
+    gain = report.uncoded_load / report.peak_load if report.peak_load else 0
+    saving = f", where uncoded needs {gain:.2f} times as much" if gain > 1.005 else ""
+    print(f"\nScheme {report.scheme}: peak load {report.peak_load:.3f}{saving}.")
+    _notes(report.notes)
+    payload = sum(sent.payload_bytes for sent in report.servers.values())
+    wire = sum(sent.wire_bytes for sent in report.servers.values())
+    print(f"Total traffic: {format_size(payload)} of payload, {format_size(wire)} with HTTP.")
+    if lost := [name for name, sent in report.servers.items() if not sent.complete]:
+        print(f"Not counted: what {', '.join(lost)} sent before stopping.")
+    verified = sum(user.verified for user in report.users.values())
+    print(
+        f"{verified} of {len(report.users)} files verified in {report.seconds:.2f} s, "
+        f"on the {report.kernel} kernel."
+    )
+
+
+def print_placement(report: api.PlacementReport) -> None:
+    sent = [traffic.payload_bytes for traffic in report.servers.values()]
+    print(
+        f"Placement sent {format_size(sum(sent))}, {format_size(max(sent, default=0))} from the "
+        f"busiest server, in {report.seconds:.2f} s; {len(report.cache_bytes)} caches hold "
+        f"{format_size(max(report.cache_bytes.values(), default=0))} each."
+    )
+    for layer in report.layers:
+        print(
+            f"  {format_size(layer.cache_bytes)} {layer.kind}: t = {layer.t} of {layer.profiles} "
+            f"profiles, {layer.segments:,} segments, {layer.rows:,} rows"
+        )
+
+
+def print_files(files: Iterable[api.FileInfo]) -> None:
+    print_table(([file.slot, format_size(file.size), file.name] for file in files), right=(1,))
+
+
+def print_status(status: api.Status) -> None:
+    store = status.store
+    print(
+        f"Cluster {status.cluster}: {store.data_servers}+{store.parity}, {store.code}, "
+        f"{store.layout}; {status.files:,} files, {format_size(status.library_bytes)}; "
+        f"{'healthy' if status.healthy else 'NEEDS ATTENTION'}."
+    )
+    print_table(
+        (
+            [
+                node.name,
+                node.role,
+                "up" if node.up else "DOWN",
+                format_size(node.stored_bytes),
+                node.url or "",
+                node.problem or "",
+            ]
+            for node in status.nodes
+        ),
+        right=(3,),
+    )
+
+
+def print_damage(found: Iterable[api.Damage]) -> None:
+    print_table([d.server, f"row {d.row}", d.file or "-", d.detail] for d in found)

@@ -1,0 +1,22 @@
+"""The long work that is under way, for progress bars."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from codedcache.wire.api import Activity
+
+
+class Activities:
+    def __init__(self) -> None:
+        self._readers: list[Callable[[], Activity]] = []
+
+    @contextmanager
+    def showing(self, read: Callable[[], Activity]) -> Iterator[None]:
+        self._readers.append(read)
+        try:
+            yield
+        finally:
+            self._readers.remove(read)
+
+    def now(self) -> list[Activity]:
+        return [read() for read in self._readers]

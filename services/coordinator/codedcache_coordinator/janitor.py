@@ -1,0 +1,150 @@
+"""Keeping each server's folder in step with the catalogue.
+
+An object is garbage unless the catalogue names it or some work holds it. A server is told to
+discard an object only once it has the record that replaced it, so the records that a server holds
+never name an object that it has thrown away.
+"""
+
+import asyncio
+import json
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from codedcache.errors import CodedCacheError
+from codedcache.web.logs import log
+from codedcache.wire.jobs import Inventory
+from codedcache.wire.records import RowVersion, StoredObject
+from codedcache_coordinator.catalogue import Catalogue
+from codedcache_coordinator.nodes import Nodes
+
+_SWEEP_SECONDS = 300
+_RETRY_SECONDS = 1
+
+
+class Janitor:
+    def __init__(self, catalogue: Catalogue, nodes: Nodes) -> None:
+        self._catalogue, self._nodes = catalogue, nodes
+        self._holds: Counter[str] = Counter()
+        self._retired: dict[str, int] = {}
+        """Objects that are garbage once nothing holds them, with their servers."""
+        self._due = dict.fromkeys(range(len(nodes.names)), 0.0)
+        """When each server is next swept. Until an overdue one is, its records may be behind."""
+        self._wake = asyncio.Event()
+        self.missing: dict[int, set[str]] = defaultdict(set)
+        """By server, the objects that it should have and had not at its last sweep."""
+        self.damaged: dict[int, set[str]] = defaultdict(set)
+        """By server, the objects that a read or a scrub has found fault with."""
+        nodes.on_join.append(self._joined)
+
+    @contextmanager
+    def holding(self, objects: Iterable[StoredObject | None]) -> Iterator[None]:
+        held = [stored.id for stored in objects if stored]
+        self._holds.update(held)
+        try:
+            yield
+        finally:
+            for identifier in held:
+                self._holds[identifier] -= 1
+                if not self._holds[identifier]:
+                    del self._holds[identifier]
+            self._wake.set()
+
+    def unsound(self, server: int) -> int:
+        return len(self.missing[server] | self.damaged[server])
+
+    def mended(self, server: int, identifier: str) -> None:
+        self.missing[server].discard(identifier)
+        self.damaged[server].discard(identifier)
+
+    def retire(self, objects: Iterable[StoredObject | None]) -> None:
+        """Give up objects, listed by server."""
+        for server, stored in enumerate(objects):
+            if stored:
+                self._retired[stored.id] = server
+                self.mended(server, stored.id)
+
+    async def publish(self, old: RowVersion, new: RowVersion) -> None:
+        """After a commit, send every server the row's record and retire what it replaced."""
+        body = self._catalogue.record(new.number).model_dump_json().encode()
+
+        async def send(server: int) -> None:
+            name = self._nodes.names[server]
+            with suppress(CodedCacheError):
+                if self._nodes.up(name):
+                    await self._nodes.call(name, "POST", "/rows", body)
+                    return
+            self._due[server] = 0
+
+        await asyncio.gather(*map(send, self._due))
+        self.retire(o if o != n else None for o, n in zip(old.objects, new.objects, strict=True))
+
+    async def collect(self) -> None:
+        """Discard the retired objects that nothing holds. A sweep finds any that this misses."""
+        garbage = defaultdict(list)
+        for identifier in self._retired.keys() - self._holds.keys():
+            garbage[self._retired.pop(identifier)].append(identifier)
+
+        async def discard(server: int) -> None:
+            with suppress(CodedCacheError):
+                if self._due[server] and self._nodes.up(self._nodes.names[server]):
+                    await self._discard(server, garbage[server])
+                    return
+            self._due[server] = 0
+
+        await asyncio.gather(*map(discard, garbage))
+
+    async def sweep(self, server: int, *, verify: bool = False) -> None:
+        """Bring a server's records up to date, discard its garbage and note what it lacks."""
+        name, catalogue = self._nodes.names[server], self._catalogue
+        self._due[server] = time.monotonic() + _SWEEP_SECONDS
+        try:
+            before = self._expected(server)
+            listed = await self._nodes.call(name, "GET", "/objects", long=True)
+            found = Inventory.model_validate_json(listed).objects
+            # Whatever was listed and is wanted has been held or catalogued all along.
+            expected = self._expected(server)
+            garbage = found.keys() - expected - self._holds.keys()
+            self.missing[server] = {key for key in before & expected if found.get(key, -1) < 0}
+            path = f"/rows?verified={json.dumps(verify)}"
+            versions = json.loads(await self._nodes.call(name, "GET", path, long=True))
+            for number in list(catalogue.rows):
+                if versions.get(str(number), 0) < catalogue.rows[number].version:
+                    await self._nodes.call(name, "POST", "/rows", catalogue.record(number))
+            if garbage:
+                await self._discard(server, list(garbage))
+        except CodedCacheError:
+            self._due[server] = 0
+            raise
+
+    async def run(self) -> None:
+        await asyncio.gather(self._keep_collecting(), *map(self._keep_sweeping, self._due))
+
+    async def _keep_collecting(self) -> None:
+        while await self._wake.wait():
+            self._wake.clear()
+            await self.collect()
+
+    async def _keep_sweeping(self, server: int) -> None:
+        name = self._nodes.names[server]
+        while True:
+            if self._due[server] <= time.monotonic() and self._nodes.up(name):
+                try:
+                    await self.sweep(server)
+                except CodedCacheError as error:
+                    log.warning("Could not sweep server %s: %s", name, error)
+                    await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(_RETRY_SECONDS / 5)
+
+    def _joined(self, name: str) -> None:
+        if name in self._nodes.names:
+            self._due[self._nodes.names.index(name)] = 0
+
+    def _expected(self, server: int) -> set[str]:
+        rows = self._catalogue.rows.values()
+        return {stored.id for row in rows if (stored := row.objects[server])}
+
+    async def _discard(self, server: int, identifiers: list[str]) -> None:
+        body = json.dumps(identifiers).encode()
+        await self._nodes.call(self._nodes.names[server], "POST", "/discard", body, long=True)

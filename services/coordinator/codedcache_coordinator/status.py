@@ -1,0 +1,44 @@
+"""The cluster at a glance."""
+
+from dataclasses import asdict
+
+from codedcache.web.app import VERSION
+from codedcache.wire.api import NodeStatus, Shape, Status
+from codedcache.wire.nodes import Role
+from codedcache_coordinator.parts import Parts
+
+
+def status(parts: Parts) -> Status:
+    nodes, catalogue = parts.nodes, parts.catalogue
+
+    def describe(name: str, role: Role, stored: int, note: str | None = None) -> NodeStatus:
+        return NodeStatus(
+            name=name,
+            role=role,
+            up=nodes.up(name),
+            url=nodes.url(name) if name in nodes.known else None,
+            problem=nodes.problem(name) or note,
+            stored_bytes=stored,
+        )
+
+    servers = []
+    for server, name in enumerate(parts.store.names):
+        count = parts.janitor.unsound(server)
+        note = f"{count} of its shards are damaged or missing; run `codedcache heal {name}`."
+        servers.append(
+            describe(name, "storage", catalogue.stored_bytes[server], note if count else None)
+        )
+    # Another HTTP cache may stand in for the relay, and it sends no heartbeats.
+    relay = [describe("relay", "relay", 0)] if "relay" in nodes.known else []
+    holdings = parts.segment_log.holdings
+    users = [describe(str(user), "user", holdings.get(user) or 0) for user in nodes.users()]
+    return Status(
+        cluster=nodes.cluster,
+        version=VERSION,
+        store=Shape(**asdict(parts.store)),
+        healthy=not any(server.problem for server in servers),
+        files=len(catalogue.slots),
+        library_bytes=catalogue.library_bytes,
+        nodes=servers + relay + users,
+        activity=parts.activities.now(),
+    )

@@ -1,0 +1,176 @@
+"""A storage server's routes. Only bundles may be read with the users' token."""
+
+import asyncio
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Body, FastAPI, Path, Query, Request, Response
+from prometheus_client import CollectorRegistry
+from xxhash import xxh3_64
+
+from codedcache.coding import kernel
+from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Store
+from codedcache.errors import DamageError, ForbiddenError
+from codedcache.web.app import BINARY_BODY, OPERATOR, create_app, json_response, read_body
+from codedcache.web.logs import log, working_on
+from codedcache.web.member import Member
+from codedcache.web.pieces import pieces
+from codedcache.web.settings import MemberSettings
+from codedcache.wire.api import Traffic
+from codedcache.wire.jobs import BuildOrder, Inventory, RebuildOrder, Receipt, SendJob, UpdateOrder
+from codedcache.wire.nodes import JOB_PATTERN, JobId
+from codedcache.wire.records import ObjectId, RowRecord, Size, StoredObject
+from codedcache_server.building import Build, fold
+from codedcache_server.jobs import Jobs
+from codedcache_server.objects import PIECE, Objects
+from codedcache_server.records import Records
+
+Settings = MemberSettings
+_BUNDLE_HEADERS = {"Cache-Control": "public, max-age=600, immutable", "Accept-Ranges": "bytes"}
+
+
+def build(settings: Settings, url: str) -> FastAPI:
+    every = Store(MAX_DATA_SERVERS, 2)
+    settings.name = every.names[every.index(settings.name)]
+
+    def state() -> dict[str, Any]:
+        # A server that holds nothing may join any cluster.
+        cluster = member.folder.cluster if records.newest or objects.any() else None
+        return {"cluster": cluster, "newest": records.newest, "kernel": kernel.path()}
+
+    member = Member(settings, "storage", settings.operator_secret, url, state)
+    objects = Objects(settings.data_dir, settings.name)
+    records = Records(settings.data_dir, objects.staging, settings.name)
+    metrics = CollectorRegistry()
+    jobs = Jobs(objects, metrics)
+    app = create_app(
+        f"server {settings.name}",
+        settings.secret,
+        running=member.running,
+        unready=member.unready,
+        metrics=metrics,
+        uploads=["/v1/uploads/"],
+    )
+
+    @app.get("/v1/bundles/{job}/{leg}/{stripe}", tags=["bundles"], response_class=Response)
+    async def bundle(job: JobId, leg: int, stripe: int) -> Response:
+        """This server's messages for one stripe of one leg of a plan. It never changes."""
+        working_on(job)
+        return jobs.counted(job, await jobs.bundle(job, leg, stripe), _BUNDLE_HEADERS)
+
+    for router in (_job_routes(jobs), _object_routes(member, objects, jobs), _row_routes(records)):
+        app.include_router(router, prefix="/v1", dependencies=OPERATOR)
+    return app
+
+
+def _job_routes(jobs: Jobs) -> APIRouter:
+    router = APIRouter(tags=["jobs"])
+
+    @router.put("/jobs/{job}", status_code=204)
+    async def open_job(job: JobId, body: SendJob | None = None) -> None:
+        """Take a plan to serve, or with no body only start counting under the job's id."""
+        working_on(job)
+        jobs.open(job, body)
+
+    @router.delete("/jobs/{job}")
+    async def close_job(job: JobId) -> Traffic:
+        working_on(job)
+        traffic = jobs.close(job)
+        log.info("Sent %d bytes of payload.", traffic.payload_bytes)
+        return traffic
+
+    return router
+
+
+def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
+    router = APIRouter(tags=["objects"])
+
+    @router.get("/objects")
+    async def inventory() -> Inventory:
+        return Inventory(objects=await asyncio.to_thread(objects.inventory))
+
+    # Not a PUT, which an HTTP client may repeat after it has used up part of the body.
+    @router.post("/uploads/{identifier}", openapi_extra=BINARY_BODY, response_model=Receipt)
+    async def upload(identifier: ObjectId, request: Request) -> Response:
+        stored = StoredObject(id=identifier, size=int(request.headers.get("content-length", 0)))
+        digest = xxh3_64()
+        with objects.writing(stored) as writer:
+            async for piece in pieces(request.stream(), PIECE):
+                digest.update(piece)
+                writer.write(piece)
+            await asyncio.to_thread(writer.sync)
+        return json_response(Receipt(checksum=digest.digest()))
+
+    @router.get("/objects/{identifier}", response_class=Response)
+    async def read(
+        identifier: ObjectId,
+        size: Size,
+        start: Size,
+        stop: Size,
+        home: Annotated[int | None, Query(alias="fold", ge=0, lt=MAX_MSR_DATA_SERVERS)] = None,
+        job: Annotated[str | None, Query(pattern=JOB_PATTERN)] = None,
+    ) -> Response:
+        """Up to one piece of verified bytes, folded over a home's bit if one is given."""
+        data = objects.read(StoredObject(id=identifier, size=size), start, min(stop, start + PIECE))
+        body = data if home is None else fold(np.frombuffer(data, np.uint8), home)
+        return jobs.counted(job, body.tobytes(), {})
+
+    async def run(identifier: str, order: BuildOrder, request: Request) -> None:
+        if any(s.url not in (None, *member.servers.values()) for s in order.sources):
+            await member.beat()
+        if any(s.url not in (None, *member.servers.values()) for s in order.sources):
+            raise ForbiddenError("A source is not one of this cluster's servers.")
+        await Build(objects, member.peers, identifier, order).run(request.is_disconnected)
+
+    @router.post("/objects/{identifier}/update", status_code=204)
+    async def update(identifier: ObjectId, order: UpdateOrder, request: Request) -> None:
+        await run(identifier, order, request)
+
+    @router.post("/objects/{identifier}/rebuild", status_code=204)
+    async def rebuild(identifier: ObjectId, order: RebuildOrder, request: Request) -> None:
+        await run(identifier, order, request)
+
+    @router.post("/scrub")
+    def scrub(batch: Annotated[list[StoredObject], Body()]) -> dict[str, str]:
+        """Read these objects, and say what is wrong with each damaged one."""
+        found = {}
+        for stored in batch:
+            try:
+                objects.check(stored)
+            except DamageError as error:
+                found[stored.id] = str(error)
+        return found
+
+    @router.post("/discard", status_code=204)
+    def discard(identifiers: Annotated[list[ObjectId], Body()]) -> None:
+        for identifier in identifiers:
+            objects.discard(identifier)
+
+    return router
+
+
+def _row_routes(records: Records) -> APIRouter:
+    router = APIRouter(tags=["rows"])
+
+    @router.get("/rows")
+    async def versions(verified: bool = False) -> dict[int, int]:
+        """The version of each row on record; if `verified`, only of the records that are sound."""
+        listed = dict(records.versions)
+        for number in list(listed) if verified else ():
+            try:
+                records.read(number)
+            except DamageError:
+                del listed[number]
+            await asyncio.sleep(0)
+        return listed
+
+    @router.get("/rows/{number}", response_model=RowRecord)
+    async def read(number: Annotated[int, Path(ge=1)]) -> Response:
+        return Response(records.read(number), media_type="application/json")
+
+    @router.post("/rows", status_code=204)
+    async def write(request: Request) -> None:
+        """Keep a RowRecord."""
+        records.write(await read_body(request, RowRecord))
+
+    return router

@@ -1,0 +1,78 @@
+"""Bringing a user's cache up to a placement, by fetching only the units that it lacks."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, aclosing
+from functools import partial
+from typing import BinaryIO, NamedTuple
+
+from codedcache.coding.arrays import Bytes
+from codedcache.coding.checks import check_layout
+from codedcache.coding.placement import Shard
+from codedcache.planning.caches import CacheUnit, Filler
+from codedcache.planning.stripes import Fetch
+from codedcache.web.logs import log
+from codedcache.wire.jobs import FillJob
+from codedcache_user.cache import stripe_checksum
+from codedcache_user.site import Site
+
+
+class _Part(NamedTuple):
+    name: str
+    unit: CacheUnit
+    stripe: int
+    fetches: dict[Shard, Fetch]
+
+
+async def fill(site: Site, user: int, identifier: str) -> int:
+    """Returns the bytes in the cache."""
+    job = FillJob.model_validate_json(await site.ask("GET", f"/fills/{identifier}?user={user}"))
+    for layer in job.placement.layers:
+        check_layout(job.store, layer.pattern, layer.spans)
+    cache, key = site.caches[user], f"{identifier}/{user}"
+    filler = await asyncio.to_thread(Filler, job.store, job.placement, user)
+    lacking = await asyncio.to_thread(_make_room, site, user, job, filler)
+
+    async def parts() -> AsyncIterator[_Part]:
+        for name, unit in lacking.items():
+            for stripe in unit.stripes:
+                yield _Part(name, unit, stripe, filler.fetches(unit, stripe))
+
+    fetcher = site.fetcher(job.store, identifier)
+    site.progress[key] = 0
+    try:
+        with ExitStack() as unit_file:
+            fetched = fetcher.ahead(parts(), lambda part: list(part.fetches.values()))
+            async with aclosing(fetched):
+                async for part, payloads in fetched:
+                    if part.stripe == 0:
+                        file = unit_file.enter_context(cache.writing(part.name))
+                    site.progress[key] += await site.compute(
+                        partial(_store, filler, part, payloads, file)
+                    )
+                    if part.stripe == part.unit.stripes[-1]:
+                        unit_file.close()
+    finally:
+        del site.progress[key]
+    log.info("User %d fetched %d bytes for its cache.", user, fetcher.received)
+    return sum((await asyncio.to_thread(cache.sizes)).values())
+
+
+def _make_room(site: Site, user: int, job: FillJob, filler: Filler) -> dict[str, CacheUnit]:
+    """Drop first, so that the cache never exceeds its budget. Returns the units to fetch."""
+    cache = site.caches[user]
+    units = {
+        cache.name_of(unit.layer.pattern, unit.unit, unit.spans, unit.symbols, job.objects): unit
+        for unit in filler.units
+    }
+    sizes = cache.sizes()
+    if job.prune:
+        cache.drop(sizes.keys() - units.keys())
+    lacking = {name: unit for name, unit in units.items() if sizes.get(name) != unit.stored_bytes}
+    cache.drop(lacking.keys() & sizes.keys())
+    return lacking
+
+
+def _store(filler: Filler, part: _Part, payloads: list[Bytes], file: BinaryIO) -> int:
+    symbols = filler.symbols(part.unit, part.stripe, dict(zip(part.fetches, payloads, strict=True)))
+    return file.write(symbols.data) + file.write(stripe_checksum(part.name, part.stripe, symbols))

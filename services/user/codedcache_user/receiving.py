@@ -1,0 +1,100 @@
+"""Carrying one request through, attempt after attempt, as a stream of verified bytes."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing, suppress
+from functools import partial
+
+from codedcache.coding.arrays import Bytes
+from codedcache.coding.checks import check_plan
+from codedcache.errors import CodedCacheError
+from codedcache.planning.receiving import Receiver, Stripe
+from codedcache.web.logs import log, working_on
+from codedcache.wire.jobs import Assignment
+from codedcache.wire.nodes import Outcome, Ticket, Verdict
+from codedcache.wire.problems import Problem
+from codedcache_user.fetching import Fetcher
+from codedcache_user.site import Site
+from codedcache_user.verifying import Verifier
+
+_PLANNING_WAITS = 20
+
+
+class Reception:
+    def __init__(self, site: Site, ticket: Ticket) -> None:
+        self._site, self._ticket = site, ticket
+        self._verifier = Verifier(ticket)
+        self._fetchers: list[Fetcher] = []
+        self._ended = False
+
+    async def run(
+        self,
+        write: Callable[[memoryview], Awaitable[None]],
+        complete: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Give `write` the ticket's range in order. However that ends, the coordinator is told."""
+        self._site.progress[self._ticket.id] = 0
+        try:
+            async with aclosing(self._attempts()) as chunks:
+                async for chunk in chunks:
+                    await write(chunk)
+            complete()
+        except BaseException as error:
+            known = isinstance(error, CodedCacheError)
+            reason = str(error) if known else f"User {self._ticket.user} gave up: {error!r}."
+            if not self._ended:
+                with suppress(CodedCacheError):
+                    await self._report(CodedCacheError(reason), final=True)
+            raise
+        else:
+            # The file is here and verified, whether or not the coordinator is.
+            with suppress(CodedCacheError):
+                await self._report(None)
+            log.info("User %d received %r.", self._ticket.user, self._ticket.file.name)
+        finally:
+            del self._site.progress[self._ticket.id]
+
+    async def _attempts(self) -> AsyncGenerator[memoryview, None]:
+        """The coordinator decides when to stop trying."""
+        while True:
+            path = f"/requests/{self._ticket.id}/assignment"
+            reply = await self._site.ask("GET", path, waits=_PLANNING_WAITS)
+            try:
+                async with aclosing(self._attempt(Assignment.model_validate_json(reply))) as chunks:
+                    async for chunk in chunks:
+                        yield chunk
+                return
+            except CodedCacheError as error:
+                log.warning("%s", error)
+                if problem := (await self._report(error)).problem:
+                    self._ended = True
+                    raise problem.exception() from error
+
+    async def _attempt(self, assignment: Assignment) -> AsyncGenerator[memoryview, None]:
+        site, plan = self._site, assignment.plan
+        working_on(assignment.job)
+        check_plan(plan)
+        receiver = Receiver(plan, assignment.request)
+        read = partial(site.caches[self._ticket.user].read, plan.store, assignment.objects)
+        self._verifier.begin(assignment.checksums)
+        self._fetchers.append(site.fetcher(plan.store, assignment.job))
+
+        def decode(stripe: Stripe, payloads: list[Bytes]) -> memoryview:
+            return self._verifier.feed(stripe.offset, receiver.decode(stripe, payloads, read))
+
+        fetched = self._fetchers[-1].ahead(site.computed(receiver.stripes()), lambda s: s.fetches)
+        async with aclosing(fetched):
+            async for stripe, payloads in fetched:
+                if verified := await site.compute(partial(decode, stripe, payloads)):
+                    site.progress[self._ticket.id] += len(verified)
+                    yield verified
+        self._verifier.finish()
+
+    async def _report(self, error: CodedCacheError | None, *, final: bool = False) -> Verdict:
+        outcome = Outcome(
+            reached=self._verifier.reached,
+            received_bytes=sum(fetcher.received for fetcher in self._fetchers),
+            problem=Problem.of(error) if error else None,
+            final=final,
+        )
+        reply = await self._site.ask("POST", f"/requests/{self._ticket.id}/outcome", outcome)
+        return Verdict.model_validate_json(reply)

@@ -1,0 +1,46 @@
+"""A cluster has one secret, the operator's token. The users' token is derived from it."""
+
+import hashlib
+import hmac
+import secrets
+from pathlib import Path
+
+from codedcache.errors import UsageError
+
+_USER_PREFIX = "user-"
+_MIN_LENGTH = 16
+
+
+def new_token() -> str:
+    return secrets.token_hex(24)
+
+
+def is_user_token(token: str) -> bool:
+    return token.startswith(_USER_PREFIX)
+
+
+def user_token(token: str) -> str:
+    """The users' token, given it or the operator's. It does not reveal the operator's."""
+    if is_user_token(token):
+        return token
+    return _USER_PREFIX + hmac.new(token.encode(), b"user", hashlib.sha256).hexdigest()[:48]
+
+
+def load_token(token: str | None, file: Path | None) -> str:
+    """The token that was given, directly or in a file."""
+    if not token and file:
+        try:
+            raw = file.read_bytes()
+        except OSError as error:
+            raise UsageError(f"Cannot read the token file {file}: {error.strerror}.") from None
+        wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        token = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    token = (token or "").strip()
+    if not token:
+        raise UsageError("No token was given; set CODEDCACHE_TOKEN or CODEDCACHE_TOKEN_FILE.")
+    if len(token) < _MIN_LENGTH or not all("!" <= character <= "~" for character in token):
+        raise UsageError(
+            f"A token must be at least {_MIN_LENGTH} ASCII characters on one line with no spaces; "
+            "make one with `codedcache token`."
+        )
+    return token

@@ -1,0 +1,70 @@
+"""A node's data folder, which knows its role and its cluster and serves one process at a time."""
+
+import fcntl
+import json
+import os
+from pathlib import Path
+
+from codedcache.disk import FORMAT, read_versioned, replacing
+from codedcache.errors import ConflictError, UsageError
+
+_IDENTITY = "node.json"
+
+
+class Folder:
+    def __init__(self, path: Path, role: str, name: str) -> None:
+        self.path, self.role, self.name = path, role, name
+        self.cluster: str | None = None
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(path, os.O_RDONLY)
+            self._claim()
+        except OSError as error:
+            raise UsageError(f"Cannot use {path} as a data folder: {error.strerror}.") from None
+
+    @property
+    def title(self) -> str:
+        return node_title(self.role, self.name)
+
+    def join(self, cluster: str) -> None:
+        """Record the cluster, also in a folder that was emptied while the node ran."""
+        if cluster != self.cluster or not (self.path / _IDENTITY).exists():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._write(cluster)
+            self.cluster = cluster
+
+    def _claim(self) -> None:
+        if (self.path / _IDENTITY).exists():
+            identity = read_versioned(self.path / _IDENTITY)
+            owner = node_title(str(identity.get("role")), str(identity.get("name")))
+            if owner != self.title:
+                raise ConflictError(
+                    f"The folder {self.path} belongs to {owner}, not to {self.title}; "
+                    "give each node its own folder."
+                )
+            self.cluster = identity.get("cluster")
+        elif any(
+            entry.name[0] != "." and entry.name != "lost+found" for entry in self.path.iterdir()
+        ):
+            raise ConflictError(
+                f"The folder {self.path} holds files but no {_IDENTITY}; "
+                f"give {self.title} an empty folder or its own."
+            )
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConflictError(
+                f"Another process is using the folder {self.path}; stop it first."
+            ) from None
+        if not (self.path / _IDENTITY).exists():
+            self._write(None)
+
+    def _write(self, cluster: str | None) -> None:
+        identity = {"format": FORMAT, "role": self.role, "name": self.name, "cluster": cluster}
+        with replacing(self.path / _IDENTITY) as file:
+            file.write(json.dumps(identity).encode())
+
+
+def node_title(role: str, name: str) -> str:
+    """What messages call a node."""
+    return {"storage": f"server {name}", "user": f"user {name}"}.get(role, f"the {role}")

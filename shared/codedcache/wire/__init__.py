@@ -1,0 +1,1 @@
+"""The JSON bodies that pass between clients and nodes."""

@@ -1,0 +1,44 @@
+"""Errors as JSON, so that each arrives as the exception that was raised."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from pydantic import BaseModel, ValidationError
+
+from codedcache import errors
+from codedcache.errors import CodedCacheError, UnavailableError, UsageError
+
+
+class Problem(BaseModel):
+    error: str
+    """The name of the exception's class."""
+    detail: str
+    node: str | None = None
+    row: int | None = None
+
+    @classmethod
+    def of(cls, error: CodedCacheError) -> Self:
+        return cls(error=type(error).__name__, detail=str(error), node=error.node, row=error.row)
+
+    def exception(self) -> CodedCacheError:
+        kind = getattr(errors, self.error, None)
+        if not (isinstance(kind, type) and issubclass(kind, CodedCacheError)):
+            kind = CodedCacheError
+        return kind(self.detail, node=self.node, row=self.row)
+
+
+def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
+    """The error in a failed response, which may come from a proxy rather than from a node."""
+    try:
+        return Problem.model_validate_json(body).exception()
+    except ValidationError:
+        kind = UsageError if status < 500 else UnavailableError
+        return kind(f"The request to {node} failed with HTTP status {status}.", node=node)
+
+
+def invalid(faults: Sequence[Any]) -> UsageError:
+    """One sentence about the first of pydantic's complaints."""
+    first = faults[0]
+    if isinstance(first.get("input"), bytes) and first["loc"] == ("body",):
+        return UsageError("The body was not sent as JSON; add Content-Type: application/json.")
+    return UsageError(f"Invalid {'.'.join(map(str, first['loc'])) or 'body'}: {first['msg']}.")

@@ -1,0 +1,182 @@
+"""A cluster of real processes whose nodes a test can kill, restart and put proxies before."""
+
+import multiprocessing
+import os
+import random
+import socket
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+import httpx
+
+from codedcache.client import Client
+from codedcache.coding.store import Store
+from codedcache.errors import CodedCacheError, UnavailableError
+from codedcache.tokens import new_token, user_token
+from codedcache.wire.nodes import users_named
+from codedcache_cli.nodes import run_node
+from tests.cluster.proxy import Proxy
+
+CODEDCACHE = str(Path(sys.executable).with_name("codedcache"))
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Forking from a server that has the libraries loaded saves a second for each node.
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "user")]
+    + ["codedcache_cli.nodes", "codedcache.client", "highspy", "pytest", "tests.cluster.harness"]
+)
+
+
+def content(name, size):
+    """Bytes that depend only on the name and the size."""
+    return random.Random(f"{name}/{size}").randbytes(size)
+
+
+def eventually(condition, seconds=60):
+    """Wait for a condition and return its value. The limit only ends a test that would hang."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.03)
+    return value
+
+
+def _be_node(role, options, listener, log):
+    with log.open("ab") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    try:
+        run_node(role, options, listener)
+    except CodedCacheError as error:
+        sys.exit(str(error))
+
+
+class Cluster:
+    """`users` lists the user processes by name, such as ["1", "2-8"].
+
+    Other nodes reach each node in `proxied` through `proxies[name]`. `options` are settings for
+    every node, and `node_options` for single nodes by name.
+    """
+
+    def __init__(
+        self, folder, store=None, users=("1-4",), proxied=(), node_options=None, **options
+    ):
+        self.folder, self.store, self.token = folder, store or Store(), new_token()
+        self.roles = {"coordinator": "coordinator", "relay": "relay"}
+        self.roles |= dict.fromkeys(self.store.names, "storage") | dict.fromkeys(users, "user")
+        self.options, self.node_options = options, node_options or {}
+        self.processes, self.ports, self.proxies = {}, {}, {}
+        self._proxied = proxied
+        self.client = None
+
+    def __enter__(self):
+        (self.folder / "logs").mkdir(parents=True, exist_ok=True)
+        try:
+            for name in self.roles:
+                self.start(name, wait=False)
+            self.client = Client(self.url("coordinator"), self.token, ca=self.options.get("tls_ca"))
+            for name in self.roles:
+                self.wait_for(name)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        for name in list(self.processes):
+            self.kill(name)
+        for proxy in self.proxies.values():
+            proxy.close()
+        if self.client:
+            self.client.close()
+
+    def start(self, name, wait=True, **overrides):
+        """Start a node, on its former port if it had one."""
+        role = self.roles[name]
+        listener = socket.create_server(("127.0.0.1", self.ports.get(name, 0)), backlog=1024)
+        self.ports[name] = listener.getsockname()[1]
+        if name in self._proxied and name not in self.proxies:
+            self.proxies[name] = Proxy(self.ports[name])
+        secret = self.token if role in ("coordinator", "storage") else user_token(self.token)
+        options = {"data_dir": self.folder / name, "token": secret, **self.options}
+        if role == "coordinator":
+            options |= asdict(self.store)
+        else:
+            options |= {"name": name, "advertise": self._public(name)}
+            options["coordinator"] = self._public("coordinator")
+        if role == "user":
+            options["relay"] = self._public("relay")
+        options |= self.node_options.get(name, {}) | overrides
+        with listener:
+            arguments = role, options, listener, self.folder / "logs" / f"{name}.log"
+            self.processes[name] = _CONTEXT.Process(target=_be_node, args=arguments, daemon=True)
+            self.processes[name].start()
+        if wait:
+            self.wait_for(name)
+
+    def wait_for(self, name):
+        """Wait until the node has joined and the coordinator counts it as up."""
+
+        def up():
+            assert self.processes[name].is_alive(), self.log(name)
+            try:
+                if name == "coordinator":
+                    return self.client.status()
+                ready = self.http("GET", name, "/health/ready").is_success
+                listed = str(users_named(name)[0]) if name[0].isdigit() else name
+                return ready and any(n.name == listed and n.up for n in self.client.status().nodes)
+            except (UnavailableError, httpx.TransportError):
+                return False
+
+        eventually(up)
+
+    def kill(self, name):
+        """kill -9."""
+        process = self.processes.pop(name)
+        process.kill()
+        process.join()
+        process.close()
+
+    def url(self, name):
+        scheme = "https" if "tls_cert" in self.options else "http"
+        return f"{scheme}://127.0.0.1:{self.ports[name]}"
+
+    def http(self, method, name, path, token=None, headers=None, **options):
+        """One plain HTTP request to a node, by default with the token that it accepts."""
+        if token is None:
+            operator = self.roles[name] in ("coordinator", "storage")
+            token = self.token if operator else user_token(self.token)
+        headers = ({"Authorization": f"Bearer {token}"} if token else {}) | (headers or {})
+        return self.client._http.request(
+            method, self.url(name) + path, headers=headers, timeout=120, **options
+        )
+
+    def log(self, name):
+        return (self.folder / "logs" / f"{name}.log").read_text()
+
+    def environment(self):
+        """For running the command line against this cluster."""
+        return os.environ | {
+            "CODEDCACHE_URL": self.url("coordinator"),
+            "CODEDCACHE_TOKEN": self.token,
+        }
+
+    def put(self, sizes):
+        """Store made-up files, given their sizes by name, and return their contents."""
+        files = {name: content(name, size) for name, size in sizes.items()}
+        for name, data in files.items():
+            self.client.put(name, data)
+        return files
+
+    def user_folder(self, user):
+        (name,) = (n for n, role in self.roles.items() if role == "user" and user in users_named(n))
+        return self.folder / name / str(user)
+
+    def downloaded(self, user, name):
+        return (self.user_folder(user) / "downloads" / name).read_bytes()
+
+    def _public(self, name):
+        return self.proxies[name].url if name in self.proxies else self.url(name)
