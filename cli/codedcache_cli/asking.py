@@ -24,14 +24,14 @@ class Asking:
     def listed(self, names: Collection[str] | None) -> list[tuple[int, str]] | None:
         """Each user with its file or IDLE; or None if requests are to be made up."""
         if self.file is not None:
-            return read_requests(self.file, names)
+            return _someone_asks(read_requests(self.file, names))
         if self.requests is None:
             return None
         items = [self.requests] if self.requests in (names or ()) else self.requests.split(",")
         items = [item if item in (names or ()) else item.strip() for item in items]
         if not all(items):
             raise UsageError(f"--requests has an empty entry; write {IDLE} for an idle user.")
-        return list(enumerate(items, 1))
+        return _someone_asks(list(enumerate(items, 1)))
 
     def resolve(self, slots: dict[str, str], users: int) -> list[tuple[int, str]]:
         """The requests, by name, given each file's slot."""
@@ -40,14 +40,17 @@ class Asking:
         if listed is None:
             made = make_requests(by_slot, users, self.demand or "balanced", self.seed)
             listed = list(enumerate(made, 1))
-        requests = [
+        return [
             (user, file if file in slots else by_slot.get(file.upper(), file))
             for user, file in listed
             if file != IDLE
         ]
-        if not requests:
-            raise UsageError("Every user is idle; give at least one request.")
-        return requests
+
+
+def _someone_asks(listed: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    if all(file == IDLE for _, file in listed):
+        raise UsageError("Every user is idle; give at least one request.")
+    return listed
 
 
 def count_users(listed: list[tuple[int, str]] | None, users: int | None) -> int:

@@ -71,10 +71,12 @@ def test_a_slow_site_link_brings_back_the_least_total():
     assert sent == pytest.approx([2, 0, 0, 0, 0, 0], abs=1e-5)
 
 
-def test_many_data_servers_still_beat_the_closed_form():
-    store = Store(15, 2)
-    single_server = (15 - 4) / 5
-    assert loads(store, list(range(15)), 4).max() < 15 / 31 * single_server
+@pytest.mark.parametrize("data_servers", [8, 12, 15])
+def test_past_the_programs_limits_neither_the_closed_form_nor_direct_is_better(data_servers):
+    store, wanted = Store(data_servers, 2), list(range(15))
+    closed_form = data_servers / (2 * data_servers + 1) * (15 - 4) / 5
+    direct = loads(store, wanted, 4, "direct").max()
+    assert loads(store, wanted, 4).max() <= min(closed_form, direct) * (1 + 1e-6)
 
 
 def test_rows_with_no_cache_sends_n_over_the_servers():

@@ -5,6 +5,7 @@ columns of some spans, for a fixed group of wants. Each stripe of a leg has one 
 messages from each server.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -51,6 +52,13 @@ class Network:
         """How long the slowest link takes. Without speeds, that is the peak load."""
         servers = float(np.max(loads / np.array(self.speeds or 1.0)))
         return max(servers, float(loads.sum()) / self.site) if self.site else servers
+
+    def fastest(self, choices: Sequence[Floats]) -> int:
+        """The index of the first loads with the least time and, among those, the least traffic."""
+        times = np.array([self.time(loads) for loads in choices])
+        totals = np.array([loads.sum() for loads in choices])
+        totals[times > times.min() * (1 + 1e-7)] = np.inf
+        return int(np.argmax(totals <= totals.min() * (1 + 1e-7)))
 
 
 @dataclass(frozen=True)

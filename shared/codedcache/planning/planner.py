@@ -120,11 +120,7 @@ def _scheme_network(store: Store, network: Network) -> Network:
 
 
 def _fastest(plans: Sequence[Plan], network: Network) -> Plan:
-    """The first of the plans with the least time and, among those, the least traffic."""
-    times = np.array([network.time(np.array(plan.loads)) for plan in plans])
-    totals = np.array([sum(plan.loads) for plan in plans])
-    totals[times > times.min() * (1 + 1e-7)] = np.inf
-    return plans[int(np.argmax(totals <= totals.min() * (1 + 1e-7)))]
+    return plans[network.fastest([np.array(plan.loads) for plan in plans])]
 
 
 class _Options:

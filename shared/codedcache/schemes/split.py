@@ -40,12 +40,13 @@ class Split(Direct):
         weights = group_weights(store, legs)
         if not store.parity or not weights.any():
             return {}
-        recipes = optimal_recipes(store, network, weights)
-        fitted = {"groups": [group for group, _ in recipes], "recipes": [r for _, r in recipes]}
-        closed, tuned = (self.loads(store, network, legs, params) for params in ({}, fitted))
-        margin = network.time(tuned) / max(network.time(closed), 1e-300) - 1
-        better = margin < -1e-6 or (margin < 1e-6 and tuned.sum() < closed.sum() * (1 - 1e-6))
-        return fitted if better else {}
+        # Where the program had to merge groups, serving everyone from the home can be better.
+        homes = range(store.data_servers)
+        direct = [((1 << len(homes)) - 1, even_recipe(store, network, home, 1.0)) for home in homes]
+        choices: list[Params] = [{}]
+        for recipes in (optimal_recipes(store, network, weights), direct):
+            choices.append({"groups": [g for g, _ in recipes], "recipes": [r for _, r in recipes]})
+        return choices[network.fastest([self.loads(store, network, legs, c) for c in choices])]
 
     def write(self, frame: Frame, draft: Draft) -> None:
         if not frame.params:

@@ -11,9 +11,11 @@ server j's message to a set of group g, and for each home h in g:
 It minimises the time of the slowest link, and then the total traffic.
 """
 
-from collections import Counter
-from collections.abc import Sequence
-from functools import lru_cache
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from functools import lru_cache, reduce
+from operator import or_
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,8 +28,12 @@ from codedcache.schemes.linear import LinearProgram
 from codedcache.schemes.recipes import Recipe
 
 MAX_RECIPES = 1024
-"""Enough for every group of 8 data servers. Past it, the lightest groups are planned as if they
-touched every home, which keeps planning to about a second."""
+"""Bounds a plan's size, and is enough for every group of 8 data servers."""
+MAX_CONSTRAINTS = 4100
+"""Bounds distinct recipes times servers, and so planning, to about a second. It is enough for any
+demand on 7 data servers. Past either limit the lightest groups are planned as one."""
+Profile: TypeAlias = dict[int, float]
+"""Each group's share of the messages."""
 _NOISE = 1e-7
 
 
@@ -54,57 +60,114 @@ def group_weights(store: Store, legs: Sequence[Leg]) -> Floats:
 def optimal_recipes(store: Store, network: Network, weights: Floats) -> list[tuple[int, Recipe]]:
     """A recipe for each home in each group. Demands of the same proportions are solved once."""
     groups = np.flatnonzero(weights)
-    groups = groups[np.argsort(-weights[groups], kind="stable")]
-    shares = weights[groups] / weights.sum()
-    kept = int(np.searchsorted(np.cumsum(np.bitwise_count(groups)), MAX_RECIPES, side="right"))
-    profile = dict(zip(groups[:kept].tolist(), shares[:kept].tolist(), strict=True))
-    if kept < len(groups):
-        widest = int(np.bitwise_or.reduce(groups))
-        profile[widest] = profile.get(widest, 0.0) + float(shares[kept:].sum())
+    shares = (weights[groups] / weights.sum()).tolist()
+    profile = _heaviest(dict(zip(groups.tolist(), shares, strict=True)), MAX_RECIPES)
     return _solve(store, network, tuple(sorted((g, round(w, 9)) for g, w in profile.items())))
+
+
+def _heaviest(profile: Profile, recipes: int) -> Profile:
+    """The heaviest groups that have this many recipes, and one group of all homes for the rest."""
+    kept: Profile = {}
+    widest = reduce(or_, profile)
+    for group in sorted(profile, key=lambda group: -profile[group]):
+        recipes -= group.bit_count()
+        key = group if recipes >= 0 else widest
+        kept[key] = kept.get(key, 0.0) + profile[group]
+    return kept
+
+
+class _Symmetry:
+    """Servers that the demand treats alike can play the same part, which shrinks the program."""
+
+    def __init__(self, store: Store, network: Network, profile: Profile) -> None:
+        def alike(one: int, other: int) -> bool:
+            both = 1 << one | 1 << other
+            return (
+                (one in network.down) == (other in network.down)
+                and (not network.speeds or network.speeds[one] == network.speeds[other])
+                and all(
+                    profile.get(group ^ both) == share
+                    for group, share in profile.items()
+                    if 0 != group & both != both
+                )
+            )
+
+        self.twin: list[int] = []
+        """For each server, the first that is like it."""
+        for server in range(store.servers):
+            firsts = (first for first in set(self.twin) if alike(first, server))
+            self.twin.append(next(firsts, server))
+        self._shapes = {g: tuple(sorted(self.twin[h] for h in members_of(g))) for g in profile}
+
+    def part(self, group: int, server: int) -> Hashable:
+        """The same for any two servers that stand alike to two groups that are alike."""
+        return self._shapes[group], self.twin[server], group >> server & 1
 
 
 @lru_cache(maxsize=256)
 def _solve(
-    store: Store, network: Network, profile: tuple[tuple[int, float], ...]
+    store: Store, network: Network, shares: tuple[tuple[int, float], ...]
 ) -> list[tuple[int, Recipe]]:
-    live = network.live(store)
+    profile, live = dict(shares), network.live(store)
+    symmetry = _Symmetry(store, network, profile)
+    distinct = {symmetry.part(group, home) for group in profile for home in members_of(group)}
+    if len(distinct) * len(live) > MAX_CONSTRAINTS:
+        profile = _heaviest(profile, MAX_CONSTRAINTS // len(live))
+        symmetry = _Symmetry(store, network, profile)
+
     program = LinearProgram()
     time = program.variable()
-    lengths = {(group, server): program.variable() for group, _ in profile for server in live}
-    parts = {}
-    for group, _ in profile:
+    variables: dict[Hashable, int] = defaultdict(program.variable)
+    lengths = {g: {j: variables[symmetry.part(g, j)] for j in live} for g in profile}
+    reads = {}
+    for group in profile:
         for home in members_of(group):
-            helpers = [server for server in live if server != home]
-            spare = len(helpers) - store.data_servers
-            mds = program.variable(1 if spare >= 0 else 0)
-            repair = program.variable(1 if store.code == "msr" and spare == 1 else 0)
-            own = {lengths[group, home]: 1.0} if home in live else {}
-            program.at_least({mds: 1, repair: 1} | own, 1)
-            spared = {helper: program.variable() for helper in helpers if spare > 0}
-            for helper in helpers:
-                relief = {spared[helper]: 1.0} if spared else {}
-                program.at_least({lengths[group, helper]: 1, mds: -1, repair: -0.5} | relief, 0)
-            if spared:
-                program.at_least({mds: spare} | dict.fromkeys(spared.values(), -1.0), 0)
-            parts[group, home] = mds, repair
+            if (part := symmetry.part(group, home)) not in reads:
+                reads[part] = _add_read(program, store, lengths[group], home)
 
+    loads: dict[int, dict[int, float]] = {server: defaultdict(float) for server in live}
+    total: dict[int, float] = defaultdict(float)
+    for group, share in profile.items():
+        for server, length in lengths[group].items():
+            loads[server][length] -= share
+            total[length] += share
     speeds = np.array(network.speeds or [1.0] * store.servers)
-    for server in live:
-        load = {lengths[group, server]: -share for group, share in profile}
-        program.at_least(load | {time: speeds[server] / speeds.max()}, 0)
-    total = {lengths[group, server]: share for group, share in profile for server in live}
+    for server in set(live).intersection(symmetry.twin):
+        program.at_least(loads[server] | {time: speeds[server] / speeds.max()}, 0)
     if network.site:
         traffic = {length: -share for length, share in total.items()}
         program.at_least(traffic | {time: network.site / speeds.max()}, 0)
     values = program.minimise({time: 1.0}, total)
 
     recipes = []
-    for (group, home), (mds, repair) in parts.items():
+    for group in profile:
         sent = np.zeros(store.servers)
-        sent[live] = [values[lengths[group, server]] for server in live]
-        recipes.append((group, _recipe(store, live, home, sent, values[mds], values[repair])))
+        sent[live] = values[list(lengths[group].values())]
+        for home in members_of(group):
+            mds, repair = values[reads[symmetry.part(group, home)]].tolist()
+            recipes.append((group, _recipe(store, live, home, sent, mds, repair)))
     return recipes
+
+
+def _add_read(
+    program: LinearProgram, store: Store, lengths: dict[int, int], home: int
+) -> list[int]:
+    """Require that messages of these lengths, by server, carry a segment of this home.
+
+    Returns the variables mds and repair.
+    """
+    helpers = Counter(length for server, length in lengths.items() if server != home)
+    spare = helpers.total() - store.data_servers
+    mds = program.variable(1 if spare >= 0 else 0)
+    repair = program.variable(1 if store.code == "msr" and spare == 1 else 0)
+    program.at_least({mds: 1, repair: 1} | ({lengths[home]: 1} if home in lengths else {}), 1)
+    spared = {length: program.variable() for length in helpers if spare > 0}
+    for length in helpers:
+        relief = {spared[length]: 1.0} if spared else {}
+        program.at_least({length: 1, mds: -1, repair: -0.5} | relief, 0)
+    if spared:
+        program.at_least({mds: spare} | {spared[x]: -count for x, count in helpers.items()}, 0)
+    return [mds, repair]
 
 
 def _recipe(
