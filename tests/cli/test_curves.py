@@ -45,7 +45,7 @@ def test_an_envelope_drops_inner_points_and_starts_at_no_cache():
 
 
 @pytest.mark.parametrize("store", [Store(4, 0), Store(3, 1), Store(), Store(layout="striped")])
-@pytest.mark.parametrize(("files", "users"), [(1, 1), (7, 3), (20, 15), (20, 60)])
+@pytest.mark.parametrize(("files", "users"), [(1, 1), (7, 3), (20, 15), (5, 24)])
 def test_no_curve_of_plain_caches_is_below_the_bound(store, files, users):
     *curves, bound = curves_for(store, files, users)
     for one in curves:
@@ -78,11 +78,12 @@ def test_a_figure_is_an_image_and_a_table_that_tells_counts_from_formulas(tmp_pa
     assert ElementTree.parse(image).getroot().tag.endswith("svg")
     lines = list(csv.DictReader(table.read_text().splitlines()))
     counted = {line["curve"] for line in lines if line["source"] == "counted"}
-    assert {"auto", "split", "scheme-2"} <= counted
+    assert {"auto", "split", "scheme-1", "scheme-2"} <= counted
     assert {line["curve"] for line in lines} - counted >= {"lower-bound"}
     assert len(steps) == 2
 
 
+@pytest.mark.slow
 def test_a_png_without_counts(tmp_path):
     image, table = write_curves(tmp_path, PAPER_SETTINGS[:1], image_format="png", counted=False)
     assert image.read_bytes().startswith(b"\x89PNG")

@@ -37,7 +37,7 @@ def choose_placement(
 
     A named scheme gets only its own kind of placement. `weights` are relative popularities, 1
     where missing. What `previous` holds of unchanged rows stays, unless starting afresh would
-    lower the expected load by more than a few percent.
+    lower the expected load by more than about a tenth.
     """
     if users < 1:
         raise UsageError(f"Caches cannot be placed for {users} users; give at least 1.")

@@ -8,11 +8,13 @@ busiest server sends at most the share of `split`, and less where sets touch few
 The estimate only ranks placements. No report shows it.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from codedcache.coding.arrays import Floats
+from codedcache.coding.store import Store
 from codedcache.planning.sizing.corners import UNCACHED, Corner
 from codedcache.planning.sizing.library import Library
 from codedcache.planning.sizing.worst import split_share
@@ -40,15 +42,10 @@ class Expected:
         draws = max(corner.profiles, depth)
         asked = _at_least_once(self._library.chances, draws) / draws
         wanting = self._runs(np.einsum("rh,rhb->rb", asked, self._reach))
-        messages = _mean_greatest(wanting, depth, members) @ self._bands
-        single: Floats = messages * (corner.profiles - corner.t) / members
-        if store.layout == "striped":
-            return single * split_share(store)
-        terms = members * depth * (wanting @ self._bands) / np.maximum(messages, 1e-300)
-        even, most = 1 / store.data_servers, split_share(store)
-        # The fewer the requests, the more unevenly they fall on the homes.
-        uneven = max(most - even, 0) / np.sqrt(np.maximum(users * wanting[..., 0], 1))
-        peak: Floats = single * np.minimum(1 - (1 - even) ** terms + uneven, most)
+        messages = _mean_greatest(wanting, depth, members)
+        terms = members * depth * wanting / np.maximum(messages, 1e-300)
+        sent = messages * _busiest_share(store, terms, users * wanting)
+        peak: Floats = sent @ self._bands * (corner.profiles - corner.t) / members
         return np.minimum(peak, self._rows()) if corner == UNCACHED else peak
 
     def _rows(self) -> Floats:
@@ -60,6 +57,28 @@ class Expected:
         before = np.cumsum(np.r_[np.zeros((1, by_row.shape[1])), by_row], axis=0)[self._edges]
         runs: Floats = np.maximum(before[None] - before[:, None], 0)
         return runs
+
+
+def _busiest_share(store: Store, terms: Floats, requests: Floats) -> Floats | float:
+    """What the busiest server sends of messages with so many terms, for so many requests in all.
+
+    Without parity, that is every message with a term of the home that is asked the most. With
+    parity, many messages of one term divide evenly among the homes. The share then rises to that
+    of `split` as requests get fewer, and each further term halves the gap, which is about what the
+    linear program achieves.
+    """
+    even, most = 1 / store.data_servers, split_share(store)
+    if store.layout == "striped" or most <= even:
+        return most
+    terms, spread = np.maximum(terms, 1), np.maximum(requests, 1) ** -0.5
+    share: Floats
+    if store.parity:
+        share = most - (most - even) * (1 - spread) * 0.5 ** (terms - 1)
+    else:
+        # About the mean of the greatest of L counts that share the requests at random.
+        busiest = even + spread * (even * math.log(store.data_servers)) ** 0.5
+        share = 1 - np.maximum(1 - busiest, 0) ** terms
+    return share
 
 
 def _at_least_once(chance: Floats, draws: float) -> Floats:

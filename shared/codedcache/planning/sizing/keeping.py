@@ -18,9 +18,9 @@ from codedcache.planning.sizing.library import Library
 from codedcache.planning.sizing.menus import Menu
 from codedcache.planning.sizing.sharing import blends_for, fit, in_order, stored_bytes
 
-TOLERANCE = 0.05
+TOLERANCE = 0.1
 """Caches are kept while their expected load is within this share of a fresh placement's."""
-LEAST_PORTION = 0.75
+LEAST_PORTION = 2 / 3
 """Old rows are placed anew until the rows to place can have this much of what they are due."""
 
 
@@ -57,6 +57,8 @@ def extend(library: Library, kept: Placement, menus: Sequence[Menu], budget: int
     room = budget - held.total() - sum(stored_bytes(store, layer) for layer in fixed)
     loose = {row.id for row in library.rows if row.id not in held and row.id not in coupled}
     wanted = sum(due[row] for row in sorted(loose))
+    if room >= 0 and not wanted:
+        return kept
     for index in np.argsort(-library.popularity.round(15), kind="stable")[::-1].tolist():
         row = library.rows[index].id
         if room >= LEAST_PORTION * wanted:
