@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from codedcache.errors import CodedCacheError, NotFoundError, UsageError
-from codedcache_cli.commands import cluster, delivery, files, operating, studies
+from codedcache_cli.commands import cluster, delivery, deploy, files, operating, studies
 
 app = typer.Typer(
     help="Coded caching over an erasure-coded store: one message serves several users.",
@@ -38,6 +38,8 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     operating.recover: "recover --state ~/cluster",
     cluster.serve: "serve storage --name A --data-dir /srv/a --coordinator http://hub:8000",
     cluster.token: "token --user --state ~/cluster",
+    deploy.compose: "compose --data-servers 2 --parity 1 --users 6 > small.yml",
+    deploy.stack: "stack --users 20 > stack.yml",
 }
 for _command, _example in _EXAMPLES.items():
     app.command(epilog=f"\b\nExample:\n  codedcache {_example}")(_command)

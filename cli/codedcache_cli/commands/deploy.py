@@ -1,0 +1,48 @@
+"""Commands that write the files which run a cluster in containers."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from codedcache_cli import options as o
+
+if TYPE_CHECKING:
+    from codedcache_cli.deployment.shape import Shape
+
+Users = Annotated[int, Option(help="Users, each a container.")]
+
+
+def compose(
+    data_servers: o.DataServers = None,
+    parity: o.Parity = None,
+    users: Users = 8,
+    layout: o.Layout = None,
+    code: o.Code = None,
+) -> None:
+    """Print a Compose file for a cluster of this shape. Save it beside the Dockerfile."""
+    from codedcache_cli.deployment.compose import compose_file
+
+    shape = _shape(users, data_servers=data_servers, parity=parity, layout=layout, code=code)
+    print(compose_file(shape), end="")
+
+
+def stack(
+    data_servers: o.DataServers = None,
+    parity: o.Parity = None,
+    users: Users = 8,
+    layout: o.Layout = None,
+    code: o.Code = None,
+) -> None:
+    """Print a Docker Swarm stack file for a cluster of this shape."""
+    from codedcache_cli.deployment.stack import stack_file
+
+    shape = _shape(users, data_servers=data_servers, parity=parity, layout=layout, code=code)
+    print(stack_file(shape), end="")
+
+
+def _shape(users: int, **options: object) -> "Shape":
+    from codedcache.coding.store import Store
+    from codedcache_cli.deployment.shape import Shape
+
+    given: dict[str, Any] = o.given(**options)
+    return Shape(Store(**given), users)

@@ -1,0 +1,1 @@
+"""Files that run a cluster in containers. They are written as text, so they can carry comments."""
