@@ -1,0 +1,136 @@
+"""deploy/nginx.conf in place of the relay. Only its addresses are changed."""
+
+import os
+import shutil
+import socket
+import subprocess
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+import pytest
+
+from codedcache.tokens import new_token, user_token
+from codedcache.wire.api import DeliveryReport
+from tests.cluster.harness import Cluster, eventually
+from tests.deploy.engine import ROOT
+
+NGINX = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+pytestmark = pytest.mark.skipif(not NGINX, reason="nginx is not installed")
+
+
+@dataclass
+class Site:
+    cluster: Cluster
+    url: str
+    log: Path
+    files: dict[str, bytes]
+    requests: dict[int, str]
+    through_relay: DeliveryReport
+
+    def deliver(self):
+        return self.cluster.client.deliver(self.requests, scheme="split")
+
+    def served(self, report):
+        """The path and the cache's verdict for each request of a delivery."""
+        lines = (line.split() for line in self.log.read_text().splitlines())
+        return [(path, verdict) for _, path, _, verdict, _ in lines if report.id in path]
+
+
+@contextmanager
+def nginx(folder, cluster):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    text = (ROOT / "deploy" / "nginx.conf").read_text()
+    text = text.replace("listen 8000;", f"listen 127.0.0.1:{port};")
+    for name in cluster.store.names:
+        text = text.replace(f"http://server-{name.lower()}:8000", cluster.url(name))
+    (folder / "nginx.conf").write_text(text)
+    # Root's workers would become nobody, who may not enter the test's folder.
+    settings = "daemon off;" + ("" if os.geteuid() else " user root;")
+    command = [NGINX, "-p", folder, "-c", folder / "nginx.conf", "-g", settings]
+
+    def listening():
+        assert process.poll() is None, "nginx ended"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen(command) as process:
+        try:
+            eventually(listening)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("nginx")
+    with (
+        Cluster(tmp_path_factory.mktemp("cluster"), users=["1-8"]) as cluster,
+        nginx(folder, cluster) as url,
+    ):
+        files = cluster.put({f"file-{number}": 1 << 20 for number in range(8)})
+        requests = dict(enumerate(files, 1))
+        cluster.client.place(t=2)
+        through_relay = cluster.client.deliver(requests, scheme="split")
+        cluster.kill("relay")
+        cluster.kill("1-8")
+        cluster.start("1-8", relay=url)
+        yield Site(cluster, url, folder / "access.log", files, requests, through_relay)
+
+
+@pytest.fixture(scope="module")
+def report(site):
+    for user in site.requests:
+        shutil.rmtree(site.cluster.user_folder(user) / "downloads")
+    return site.deliver()
+
+
+def test_files_decode(site, report):
+    assert [(user.verified, user.retries) for user in report.users.values()] == [(True, [])] * 8
+    for user, name in site.requests.items():
+        assert site.cluster.downloaded(user, name) == site.files[name]
+
+
+def test_each_bundle_leaves_its_server_once(site, report):
+    def payloads(delivery):
+        return {name: traffic.payload_bytes for name, traffic in delivery.servers.items()}
+
+    assert payloads(report) == payloads(site.through_relay)
+    served = site.served(report)
+    fetches = Counter(path for path, verdict in served if verdict != "HIT")
+    assert set(fetches.values()) == {1}
+    assert len(served) > 2 * len(fetches)
+
+
+def test_a_cached_bundle_needs_the_token(site, report):
+    def status(token):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        return httpx.get(site.url + path, headers=headers, trust_env=False).status_code
+
+    path, _ = site.served(report)[0]
+    # The server has forgotten the delivery, so only the cache can answer this.
+    assert status(user_token(site.cluster.token)) == 200
+    assert status(None) == 401
+    assert status(user_token(new_token())) == 401
+
+
+@pytest.mark.parametrize(
+    "path", ["/v1/objects", "/v1/servers/A/objects", "/v1/servers/E/bundles/0123456789ab/0/0"]
+)
+def test_nothing_but_bundles_passes(site, path):
+    headers = {"Authorization": f"Bearer {site.cluster.token}"}
+    response = httpx.get(site.url + path, headers=headers, trust_env=False)
+    assert (response.status_code, response.headers["Content-Type"]) == (404, "text/html")
+
+
+def test_a_dead_server_is_planned_around(site, report):
+    site.cluster.kill("B")
+    try:
+        users = site.deliver().users.values()
+    finally:
+        site.cluster.start("B")
+    assert [user.verified for user in users] == [True] * 8
