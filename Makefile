@@ -3,7 +3,10 @@ BIN := .venv/bin
 READY := .venv/.installed
 KERNEL := $(wildcard shared/codedcache/coding/kernel/*.[ch])
 
-.PHONY: setup demo test test-slow check lock clean
+# Every node and test process would otherwise compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup demo test test-slow test-compose test-install chaos bench check lock clean
 
 setup: $(READY)
 
@@ -22,6 +25,19 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -m slow --timeout 3600
+
+test-compose: $(READY)
+	$(BIN)/pytest -q -rs -m compose --timeout 1800
+
+test-install: $(READY)
+	$(BIN)/pytest -q -m install --timeout 1800
+
+chaos: $(READY)
+	$(BIN)/python -m tests.trust.chaos --faults 200 --seed $(or $(SEED),1)
+
+# Needs root, iproute2, nginx and curl. ONLY="kernel shaped" runs some of the benchmarks.
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -1,0 +1,1 @@
+"""Benchmarks. Every ratio is of medians, with both sides measured in the same run."""

@@ -1,0 +1,72 @@
+"""Network namespaces with no route out: one for each storage server, and one for the site."""
+
+import ctypes
+import os
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from codedcache_cli.signals import signals_held
+
+SITE = "site"
+RATE = "50mbit"
+_CLONE_NEWNET = 0x40000000
+
+
+class Namespaces:
+    """Each server has one veth to a bridge at the site. This process moves to the site too."""
+
+    def __init__(self, servers: Sequence[str]) -> None:
+        self._servers = servers
+        self._names = {host: f"codedcache-{os.getpid()}-{host}" for host in [SITE, *servers]}
+        self.addresses = {host: f"198.18.0.{n}" for n, host in enumerate(self._names, 1)}
+
+    def prefix(self, host: str) -> list[str]:
+        """What to put before a command to run it on a host."""
+        return ["ip", "netns", "exec", self._names[host]]
+
+    @contextmanager
+    def made(self) -> Iterator[None]:
+        with Path("/proc/self/ns/net").open() as home:
+            try:
+                self._make()
+                with Path("/run/netns", self._names[SITE]).open() as site:
+                    _enter(site.fileno())
+                yield
+            finally:
+                with signals_held():
+                    _enter(home.fileno())
+                    for name in self._names.values():
+                        subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+
+    @contextmanager
+    def shaped(self) -> Iterator[None]:
+        """Limit each server's uplink for the time of the block."""
+        for host in self._servers:
+            self._run(
+                host, f"tc qdisc add dev uplink root tbf rate {RATE} burst 128kb latency 50ms"
+            )
+        yield
+        for host in self._servers:
+            self._run(host, "tc qdisc delete dev uplink root")
+
+    def _make(self) -> None:
+        for host, name in self._names.items():
+            subprocess.run(["ip", "netns", "add", name], check=True)
+            self._run(host, "ip link set lo up")
+        self._run(SITE, "ip link add name hub up type bridge")
+        self._run(SITE, f"ip address add {self.addresses[SITE]}/24 dev hub")
+        for host in self._servers:
+            peer = f"peer name uplink netns {self._names[host]}"
+            self._run(SITE, f"ip link add name to{host} master hub up type veth {peer}")
+            self._run(host, f"ip address add {self.addresses[host]}/24 dev uplink")
+            self._run(host, "ip link set uplink up")
+
+    def _run(self, host: str, command: str) -> None:
+        subprocess.run([*self.prefix(host), *command.split()], check=True)
+
+
+def _enter(descriptor: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(descriptor, _CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "setns failed")

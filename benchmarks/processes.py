@@ -1,0 +1,147 @@
+"""The processes that a benchmark starts: a cluster's nodes, nginx and curl."""
+
+import hashlib
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from benchmarks.namespaces import SITE, Namespaces
+from codedcache import Client, Store
+from codedcache.tokens import new_token, user_token
+from codedcache.wire.api import DeliveryReport
+from codedcache_cli.delivering import wait_for_nodes
+from codedcache_cli.library import sample_files, write_samples
+from codedcache_cli.signals import signals_held
+
+_NGINX = """
+daemon off; master_process off; pid {folder}/nginx.pid; error_log stderr;
+events {{}}
+http {{
+    access_log off; sendfile on; tcp_nopush on;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{ listen {address}:80; root {root}; }}
+}}
+"""
+
+
+@contextmanager
+def started(command: Sequence[str], **options: object) -> Iterator["subprocess.Popen[bytes]"]:
+    process = None
+    try:
+        with signals_held():
+            process = subprocess.Popen(command, start_new_session=True, **options)  # type: ignore[call-overload]
+        yield process
+    finally:
+        if process:
+            with signals_held():
+                process.kill()
+                process.wait()
+
+
+def make_library(folder: Path, count: int, size: int) -> dict[str, Path]:
+    files = sample_files(folder, count)
+    write_samples(files, size, 0)
+    return files
+
+
+@dataclass
+class Cluster:
+    client: Client
+    folder: Path
+    token: str
+    pids: dict[str, int]
+
+    def deliver(
+        self, requests: Mapping[int, str], scheme: str = "auto"
+    ) -> tuple[float, DeliveryReport]:
+        """The seconds from the call until its answer, which comes after the last verification."""
+        for downloads in self.folder.glob("*/*/downloads"):
+            shutil.rmtree(downloads)
+        os.sync()
+        began = time.perf_counter()
+        report = self.client.deliver(requests, scheme=scheme)
+        seconds = time.perf_counter() - began
+        for user in report.users.values():
+            if user.error or user.retries:
+                raise RuntimeError(f"User {user.user}: {user.error or user.retries}")
+        return seconds, report
+
+
+@contextmanager
+def cluster(network: Namespaces, folder: Path, store: Store, users: int) -> Iterator[Cluster]:
+    """One process for each node: the servers in their own namespaces, and the rest at the site."""
+    token, site = new_token(), network.addresses[SITE]
+    coordinator = f"http://{site}:8000"
+    member = {"coordinator": coordinator, "token": user_token(token)}
+    nodes: dict[str, tuple[str, str, dict[str, object]]] = {
+        "coordinator": ("coordinator", SITE, {"port": 8000, "token": token, **asdict(store)}),
+        "relay": ("relay", SITE, {"port": 8001, **member}),
+    }
+    for name in store.names:
+        nodes[name] = "storage", name, {"name": name, **member, "token": token}
+    for user in map(str, range(1, users + 1)):
+        nodes[user] = "user", SITE, {"name": user, "relay": f"http://{site}:8001", **member}
+    folder.mkdir()
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, folder)
+        log, pids = stack.enter_context((folder / "nodes.log").open("wb")), {}
+        for name, (role, host, settings) in nodes.items():
+            settings |= {"host": network.addresses[host], "data_dir": folder / name}
+            env = os.environ | {f"CODEDCACHE_{k.upper()}": str(v) for k, v in settings.items()}
+            command = [*network.prefix(host), sys.executable, "-m", "codedcache_cli", "serve", role]
+            pids[name] = stack.enter_context(started(command, env=env, stderr=log)).pid
+        client = stack.enter_context(Client(coordinator, token))
+        wait_for_nodes(client, users)
+        yield Cluster(client, folder, token, pids)
+
+
+@contextmanager
+def nginx(network: Namespaces, hosts: Sequence[str], root: Path, scratch: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        for host in hosts:
+            folder, address = scratch / f"nginx-{host}", network.addresses[host]
+            folder.mkdir(exist_ok=True)
+            config = folder / "nginx.conf"
+            config.write_text(_NGINX.format(folder=folder, address=address, root=root))
+            command = [*network.prefix(host), "nginx", "-e", "stderr", "-c", str(config)]
+            stack.enter_context(started(command))
+            _wait_for_port(address)
+        yield
+
+
+def _wait_for_port(address: str) -> None:
+    for _ in range(200):
+        with socket.socket() as probe:
+            if probe.connect_ex((address, 80)) == 0:
+                return
+        time.sleep(0.05)
+    raise RuntimeError("nginx did not start.")
+
+
+def curl(wanted: Sequence[tuple[str, Path]], scratch: Path, *, hashing: bool = False) -> float:
+    """The seconds that one curl for each (address, file) takes, all at once."""
+    targets = [scratch / f"curl-{number}" for number in range(len(wanted))]
+    os.sync()
+    with ExitStack() as stack:
+        began, running = time.perf_counter(), []
+        for (address, file), target in zip(wanted, targets, strict=True):
+            script = 'curl -fsS --noproxy "*" -m 600 "$0"'
+            script += ' | tee "$1" | sha256sum' if hashing else ' -o "$1"'
+            command = ["sh", "-c", script, f"http://{address}/{file.name}", str(target)]
+            running.append(stack.enter_context(started(command, stdout=subprocess.DEVNULL)))
+        for process in running:
+            process.wait()
+        seconds = time.perf_counter() - began
+    for (_, file), target in zip(wanted, targets, strict=True):
+        if hashlib.sha1(target.read_bytes()).digest() != hashlib.sha1(file.read_bytes()).digest():
+            raise RuntimeError(f"curl did not get {file.name}.")
+        target.unlink()
+    return seconds

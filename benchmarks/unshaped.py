@@ -1,0 +1,115 @@
+"""What the processors allow when the links are no limit: rates, memory and large catalogues."""
+
+import shutil
+import statistics
+import subprocess
+import time
+from functools import partial
+from pathlib import Path
+
+import httpx
+
+from benchmarks.namespaces import SITE, Namespaces
+from benchmarks.processes import Cluster, cluster, curl, make_library, nginx
+from benchmarks.timing import medians, timed
+from codedcache import Store
+from codedcache.tokens import user_token
+
+MIB = 1 << 20
+
+
+def rates(network: Namespaces, scratch: Path) -> dict[str, float]:
+    """L = 4 with P and Q, K = 8, t = 2, 8 files of 64 MiB."""
+    files, total = make_library(scratch / "library", 8, 64 * MIB), 8 * 64
+    with (
+        nginx(network, "ABCD", scratch / "library", scratch),
+        cluster(network, scratch / "cluster", Store(), 8) as running,
+    ):
+        client = running.client
+        upload = timed(lambda: [client.put(name, path) for name, path in files.items()])
+        placement = client.place(t=2)
+        requests = dict(enumerate(files, 1))
+        wanted = [(network.addresses[file.slot[0]], files[file.name]) for file in client.files()]
+        times = medians(
+            {
+                "auto": lambda: running.deliver(requests)[0],
+                "nginx": partial(curl, wanted, scratch, hashing=True),
+            },
+            repeats=5,
+        )
+        first_byte = _first_byte(running, network, next(iter(files)))
+        shutil.rmtree(running.folder / "B" / "objects")
+        heal = client.heal("B")
+    return {
+        "unshaped_vs_nginx": times["nginx"] / times["auto"],
+        "unshaped_mib_per_second": total / times["auto"],
+        "upload_mib_per_second": total / upload,
+        "placement_mib_per_second": sum(placement.cache_bytes.values()) / MIB / placement.seconds,
+        "heal_mib_per_second": heal.rebuilt_bytes / MIB / heal.seconds,
+        "first_byte_seconds": first_byte,
+    }
+
+
+def _first_byte(running: Cluster, network: Namespaces, name: str) -> float:
+    """With the window at zero, so that this is the cluster's own delay."""
+    window = f"http://{network.addresses[SITE]}:8000/v1/window"
+    headers = {"Authorization": f"Bearer {running.token}"}
+    httpx.put(window, json={"seconds": 0}, headers=headers, trust_env=False).raise_for_status()
+    url = next(node.url for node in running.client.status().nodes if node.name == "1")
+    command = ["curl", "-fsS", "--noproxy", "*", "-u", f":{user_token(running.token)}"]
+    command += ["-o", "/dev/null", "-w", "%{time_starttransfer}", f"{url}/files/{name}"]
+    return statistics.median(float(subprocess.check_output(command)) for _ in range(5))
+
+
+def memory(network: Namespaces, scratch: Path) -> dict[str, float]:
+    """The peak resident memory of each kind of process, over upload, placement and delivery."""
+    results = {}
+    for size in (64, 640):
+        files = make_library(scratch / "library", 4, size * MIB)
+        with cluster(network, scratch / "cluster", Store(), 4) as running:
+            for name, path in files.items():
+                running.client.put(name, path)
+            running.client.place(t=1)
+            running.deliver(dict(enumerate(files, 1)))
+            for name, pid in running.pids.items():
+                role = "user" if name.isdigit() else "storage" if len(name) == 1 else name
+                key = f"memory_mib_{role}_{size}"
+                results[key] = max(results.get(key, 0.0), _peak_memory(pid))
+            spool = (running.folder / "relay" / "spool").iterdir()
+            results[f"spool_mib_{size}"] = sum(path.stat().st_size for path in spool) / MIB
+    return results
+
+
+def _peak_memory(pid: int) -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
+
+
+def catalogue(network: Namespaces, scratch: Path) -> dict[str, float]:
+    """Milliseconds for each file, with 1,000 and then 10,000 files of 4 KiB and two users."""
+    results, stored = {}, 0
+    with cluster(network, scratch / "cluster", Store(), 2) as running:
+        client = running.client
+        for count in (1000, 10_000):
+            puts = []
+            for number in range(stored, count):
+                began = time.perf_counter()
+                client.put(f"folder-{number % 100}/{number}", number.to_bytes(4) * 1024)
+                puts.append(time.perf_counter() - began)
+            stored = count
+            client.place(t=0)
+            place = client.place(t=1).seconds
+            times = medians(
+                {
+                    "ls": partial(timed, client.files),
+                    "deliver": lambda: running.deliver({1: "A1", 2: "B2"})[0],
+                },
+                repeats=7,
+            )
+            results |= {
+                f"put_ms_per_file_{count}": 1000 * statistics.median(puts[-500:]),
+                f"ls_ms_per_file_{count}": 1000 * times["ls"] / count,
+                f"place_ms_per_file_{count}": 1000 * place / count,
+                f"delivery_ms_{count}": 1000 * times["deliver"],
+            }
+    return results
