@@ -27,6 +27,8 @@ _CHUNK = 1 << 20
 _QUICK = httpx.Timeout(60, connect=10)
 _LONG = httpx.Timeout(None, connect=10)
 """For work whose time grows with the data. The coordinator gives up on silent nodes itself."""
+_STREAM = httpx.Timeout(900, connect=10)
+"""Longer than a user's node waits for a plan or a bundle before it gives up and says why."""
 
 
 class Client:
@@ -170,12 +172,14 @@ class Client:
     def _save(
         self, user: int, path: str, sha256: str, target: Path, progress: Progress | None
     ) -> None:
-        urls = {node.name: node.url for node in self.status().nodes}
-        if not (url := urls.get(str(user))):
+        node = next((node for node in self.status().nodes if node.name == str(user)), None)
+        if not (node and node.url):
             raise NotFoundError(f"User {user} has not joined; `codedcache status` lists the users.")
+        if not node.up:
+            raise UnavailableError(f"User {user} is down. {node.problem}", node=str(user))
         digest = hashlib.sha256()
         with (
-            self._open("GET", url + path, str(user), _LONG) as response,
+            self._open("GET", node.url + path, str(user), _STREAM) as response,
             replacing(target, sync=False) as file,
         ):
             for chunk in response.iter_raw():

@@ -10,6 +10,7 @@
     ├── UnavailableError       a node that is needed does not answer
     │   └── DiskFullError      ... or has no room left
     ├── DamageError            stored or received bytes fail their checksum
+    │   ├── ShardError         ... and a server's shard is to blame, so `heal` is the remedy
     │   └── CacheError         ... and a user's cache is to blame
     ├── FormatError            a stored format is newer than this release, or not ours
     └── ProgramError           a plan or a table of steps is malformed
@@ -64,6 +65,10 @@ class DiskFullError(UnavailableError):
 
 class DamageError(CodedCacheError):
     status = 502
+
+
+class ShardError(DamageError):
+    status = 424
 
 
 class CacheError(DamageError):

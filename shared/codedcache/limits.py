@@ -8,5 +8,7 @@ MAX_USERS = 10_000
 MAX_OPEN_REQUESTS = 20_000
 MAX_WINDOW_SECONDS = 60
 MAX_JSON_BYTES = 64 << 20
+MAX_HEAD_BYTES = 64 << 10
+"""A request's line and headers."""
 MAX_RANGES = 256
 """Ranges in one HTTP request, which keeps the header within the 8 KiB that proxies accept."""

@@ -35,8 +35,8 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
-        for loop in (parts.janitor.run(), placing.run(), deliveries.run()):
-            parts.background.start(loop)
+        for loop in (parts.janitor.run, placing.run, deliveries.run):
+            parts.background.keep(loop)
         yield
         await parts.close()
 
@@ -159,6 +159,7 @@ def _operating_routes(parts: Parts) -> APIRouter:
 
     @router.get("/status")
     async def describe_cluster() -> api.Status:
+        await parts.janitor.informed()
         return status(parts)
 
     @router.post("/scrub", dependencies=OPERATOR)

@@ -1,6 +1,7 @@
 """The coordinator's SQLite file. A committed transaction is on disk."""
 
 import json
+import os
 import secrets
 import sqlite3
 from collections.abc import Iterator
@@ -12,7 +13,9 @@ from typing import Any
 from codedcache.coding.store import Store
 from codedcache.disk import FORMAT, check_format
 from codedcache.errors import ConflictError, DiskFullError, FormatError
+from codedcache.web.logs import log
 
+_FULL = sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -44,6 +47,8 @@ class Database:
         try:
             if version := self.query("PRAGMA user_version")[0][0]:
                 check_format(version, path)
+            if (finding := self.query("PRAGMA quick_check(1)")[0][0]) != "ok":
+                raise sqlite3.DatabaseError(" ".join(finding.split()))
             self.query("PRAGMA journal_mode = WAL")
             self.query("PRAGMA synchronous = FULL")
             if not version:
@@ -64,7 +69,11 @@ class Database:
             with self._connection:
                 yield self._connection
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
+            if error.sqlite_errorcode == sqlite3.SQLITE_IOERR_FSYNC:
+                # The commit may or may not outlive us, so neither side of it is safe to discard.
+                log.critical("The catalogue could not be synced; check the disk and restart.")
+                os._exit(1)
+            if error.sqlite_errorcode not in _FULL:
                 raise
             raise DiskFullError(
                 "The disk of the coordinator is full; free some space there."

@@ -2,7 +2,7 @@
 
 An object is garbage unless the catalogue names it or some work holds it. A server is told to
 discard an object only once it has the record that replaced it, so the records that a server holds
-never name an object that it has thrown away.
+never name an object that it has thrown away, unless its disk is too full to take the record.
 """
 
 import asyncio
@@ -12,15 +12,24 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from codedcache.errors import CodedCacheError
+from codedcache.errors import CodedCacheError, DiskFullError
 from codedcache.web.logs import log
 from codedcache.wire.jobs import Inventory
+from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.catalogue import Catalogue
 from codedcache_coordinator.nodes import Nodes
+from codedcache_coordinator.tasks import all_or_none
 
 _SWEEP_SECONDS = 300
 _RETRY_SECONDS = 1
+_LISTING_SECONDS = 5
+
+
+async def recorded_versions(nodes: Nodes, name: str, *, verified: bool) -> dict[int, int]:
+    """The version of each row that a server has a record of."""
+    reply = await nodes.call(name, "GET", f"/rows?verified={json.dumps(verified)}", long=True)
+    return parse_answer(dict[int, int], reply, name)
 
 
 class Janitor:
@@ -31,6 +40,8 @@ class Janitor:
         """Objects that are garbage once nothing holds them, with their servers."""
         self._due = dict.fromkeys(range(len(nodes.names)), 0.0)
         """When each server is next swept. Until an overdue one is, its records may be behind."""
+        self._unlisted: set[str] = set()
+        """Servers that have joined, and may have less than they had."""
         self._wake = asyncio.Event()
         self.missing: dict[int, set[str]] = defaultdict(set)
         """By server, the objects that it should have and had not at its last sweep."""
@@ -50,6 +61,12 @@ class Janitor:
                 if not self._holds[identifier]:
                     del self._holds[identifier]
             self._wake.set()
+
+    async def informed(self) -> None:
+        """Give servers that have just joined a moment to list what they hold."""
+        deadline = time.monotonic() + _LISTING_SECONDS
+        while any(map(self._nodes.up, self._unlisted)) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
 
     def unsound(self, server: int) -> int:
         return len(self.missing[server] | self.damaged[server])
@@ -102,24 +119,33 @@ class Janitor:
         try:
             before = self._expected(server)
             listed = await self._nodes.call(name, "GET", "/objects", long=True)
-            found = Inventory.model_validate_json(listed).objects
+            found = parse_answer(Inventory, listed, name).objects
             # Whatever was listed and is wanted has been held or catalogued all along.
             expected = self._expected(server)
             garbage = found.keys() - expected - self._holds.keys()
             self.missing[server] = {key for key in before & expected if found.get(key, -1) < 0}
-            path = f"/rows?verified={json.dumps(verify)}"
-            versions = json.loads(await self._nodes.call(name, "GET", path, long=True))
-            for number in list(catalogue.rows):
-                if versions.get(str(number), 0) < catalogue.rows[number].version:
-                    await self._nodes.call(name, "POST", "/rows", catalogue.record(number))
+            self._unlisted.discard(name)
+            if garbage:
+                # What is garbage to an old copy of the catalogue may be somebody's file.
+                await self._nodes.expect(self._nodes.names)
+                self._nodes.check_current()
+            versions = await recorded_versions(self._nodes, name, verified=verify)
+            try:
+                for number in list(catalogue.rows):
+                    if versions.get(number, 0) < catalogue.rows[number].version:
+                        await self._nodes.call(name, "POST", "/rows", catalogue.record(number))
+            except DiskFullError:
+                await self._discard(server, list(garbage))
+                raise
             if garbage:
                 await self._discard(server, list(garbage))
-        except CodedCacheError:
+        except BaseException:
             self._due[server] = 0
+            self._unlisted.discard(name)
             raise
 
     async def run(self) -> None:
-        await asyncio.gather(self._keep_collecting(), *map(self._keep_sweeping, self._due))
+        await all_or_none([self._keep_collecting(), *map(self._keep_sweeping, self._due)])
 
     async def _keep_collecting(self) -> None:
         while await self._wake.wait():
@@ -135,11 +161,12 @@ class Janitor:
                 except CodedCacheError as error:
                     log.warning("Could not sweep server %s: %s", name, error)
                     await asyncio.sleep(_RETRY_SECONDS)
-            await asyncio.sleep(_RETRY_SECONDS / 5)
+            await asyncio.sleep(_RETRY_SECONDS / 10)
 
     def _joined(self, name: str) -> None:
         if name in self._nodes.names:
             self._due[self._nodes.names.index(name)] = 0
+            self._unlisted.add(name)
 
     def _expected(self, server: int) -> set[str]:
         rows = self._catalogue.rows.values()

@@ -7,6 +7,7 @@ from codedcache.coding.plan import Plan
 from codedcache.errors import CodedCacheError
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import RowObjects, SendJob
+from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.nodes import Nodes
 from codedcache_coordinator.tasks import each
 
@@ -42,7 +43,7 @@ class ServerJob:
             if not self._nodes.fresh(name):
                 return Traffic(complete=False)
             reply = await self._nodes.call(name, "DELETE", f"/jobs/{self.id}")
-            return Traffic.model_validate_json(reply)
+            return parse_answer(Traffic, reply, name)
 
         results = await each(map(collect, self._nodes.names))
         return {

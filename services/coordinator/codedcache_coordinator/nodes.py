@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterable, Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from urllib.parse import quote
 
 from pydantic import BaseModel
 
@@ -14,7 +15,7 @@ from codedcache.web.app import Background
 from codedcache.web.folder import node_title
 from codedcache.web.logs import log
 from codedcache.web.peers import Peers
-from codedcache.wire.nodes import Heartbeat, Welcome, users_named
+from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
 from codedcache_coordinator.catalogue import Catalogue
 from codedcache_coordinator.database import Database
 from codedcache_coordinator.settings import Settings
@@ -49,6 +50,10 @@ class Nodes:
         self.known: dict[str, Node] = {}
         """A process with several users is here under each of their numbers."""
         self.on_join: list[Callable[[str], None]] = []
+        self._vetted: set[str] = set()
+        """Servers that have been accepted since the start."""
+        self._left_at: dict[str, int] = database.fact("left_at") or {}
+        """For a server that was away while the catalogue changed, the last version it can know."""
 
     def hear(self, heartbeat: Heartbeat, *, operator: bool) -> Welcome:
         names = self._names_of(heartbeat, operator)
@@ -62,9 +67,11 @@ class Nodes:
             node = Node(heartbeat, 0.0)
         node.heartbeat, node.seen = heartbeat, time.monotonic()
         node.refusal = self._refusal(heartbeat)
+        if heartbeat.role == "storage" and not node.refusal:
+            self._vet(names[0])
         for name in names:
-            # A wrong folder must not displace the right node.
-            if same or not node.refusal or not self.up(name):
+            # A wrong folder must not displace the right node, unless it has taken its address.
+            if same or not node.refusal or not self.up(name) or self.url(name) == heartbeat.url:
                 self.known[name] = node
         if node.refusal:
             raise ConflictError(node.refusal)
@@ -83,7 +90,31 @@ class Nodes:
         for node in list(self.known.values()):
             if node.refusal and not self._refusal(node.heartbeat):
                 node.refusal = None
+                if node.heartbeat.role == "storage":
+                    self._vet(self._names_of(node.heartbeat, True)[0])
                 self._announce(node)
+
+    def check_current(self) -> None:
+        """Refuse to go on while a server shows that the catalogue is an old copy."""
+        for name in self.names:
+            if self.fresh(name) and self._ahead(self.known[name].heartbeat):
+                raise ConflictError(str(self._refusal(self.known[name].heartbeat)))
+
+    def check_undivided(self) -> None:
+        """Refuse if the catalogue and a server have each had changes that the other has not."""
+        for name in self._left_at:
+            if self.fresh(name) and self._ahead(self.known[name].heartbeat):
+                raise ConflictError(
+                    f"This catalogue was changed while server {name} was away with newer rows; "
+                    "fetch what was stored since, then move the coordinator's folder away and "
+                    "recover again."
+                )
+
+    def before_change(self) -> None:
+        """Versions are about to be used that an absent server may know from another catalogue."""
+        self.check_current()
+        absent = [name for name in self.names if name not in self._vetted]
+        self._note_absences(dict.fromkeys(absent, self._catalogue.version) | self._left_at)
 
     def fresh(self, name: str) -> bool:
         return name in self.known and time.monotonic() - self.known[name].seen < self._patience
@@ -139,6 +170,7 @@ class Nodes:
             raise UnavailableError(f"Node {name} has not joined; start it.", node=name)
         node = self.known[name]
         url, waits = f"{node.heartbeat.url}/v1{path}", None if long else 1
+        headers = {ADDRESSEE: f"{name} {quote(node.heartbeat.boot)}", **(headers or {})}
         work = asyncio.ensure_future(
             self._peers(node).call(method, url, name, body=body, headers=headers, waits=waits)
         )
@@ -148,7 +180,8 @@ class Nodes:
                     raise UnavailableError(f"Node {name} has stopped answering.", node=name)
             return work.result()
         except UnavailableError as error:
-            if error.node:
+            # A process that has started since the call began is not the one that failed.
+            if error.node and (error.node != name or self.known[name] is node):
                 self.suspect(error.node)
             raise
         finally:
@@ -186,10 +219,24 @@ class Nodes:
                 f"The folder of {title} belongs to cluster {heartbeat.cluster}, and this is "
                 f"cluster {self.cluster}; {remedy}."
             )
-        if heartbeat.newest > self._catalogue.version:
+        if self._ahead(heartbeat):
             # Its newer objects would look like garbage to this catalogue.
             return f"The catalogue is older than what {title} holds; run `codedcache recover`."
         return None
+
+    def _ahead(self, heartbeat: Heartbeat) -> bool:
+        limit = self._left_at.get(heartbeat.name, self._catalogue.version)
+        return heartbeat.cluster in (None, self.cluster) and heartbeat.newest > limit
+
+    def _vet(self, server: str) -> None:
+        self._note_absences({name: at for name, at in self._left_at.items() if name != server})
+        self._vetted.add(server)
+
+    def _note_absences(self, left_at: dict[str, int]) -> None:
+        if left_at != self._left_at:
+            with self._database.transaction():
+                self._database.set_fact("left_at", left_at)
+            self._left_at = left_at
 
     def _announce(self, node: Node) -> None:
         log.info("Node %s is up at %s.", node.heartbeat.name, node.heartbeat.url)

@@ -21,6 +21,7 @@ from codedcache.wire.api import (
 )
 from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import CacheState
+from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.jobs import ServerJob, new_id
 from codedcache_coordinator.parts import Parts
 from codedcache_coordinator.tasks import each
@@ -158,11 +159,12 @@ class Placing:
             path = f"/users/{user}/fills/{job.id}"
             try:
                 reply = await parts.nodes.call(str(user), "POST", path, long=True)
+                state = parse_answer(CacheState, reply, str(user))
             except CodedCacheError:
                 if self._log.holds(user):
                     self._log.note(user, None)
                 raise
-            self._log.note(user, CacheState.model_validate_json(reply).cache_bytes)
+            self._log.note(user, state.cache_bytes)
             finished.add(user)
 
         def progress() -> Activity:

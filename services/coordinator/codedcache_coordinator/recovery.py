@@ -1,12 +1,13 @@
 """Rebuilding the catalogue from the records on the storage servers."""
 
-import json
-
 from codedcache.coding.store import Store
-from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
+from codedcache.errors import CodedCacheError, ConflictError, FormatError, UnavailableError
 from codedcache.wire.api import RecoveryReport
+from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowRecord
+from codedcache_coordinator.catalogue import Catalogue
 from codedcache_coordinator.database import store_flags
+from codedcache_coordinator.janitor import recorded_versions
 from codedcache_coordinator.parts import Parts
 from codedcache_coordinator.tasks import each
 
@@ -18,32 +19,36 @@ async def recover(parts: Parts) -> RecoveryReport:
     """
     nodes, catalogue = parts.nodes, parts.catalogue
     await nodes.expect(parts.store.names)
+    nodes.check_undivided()
     cluster = _cluster_to_join(parts)
     names = [
         name
         for name in parts.store.names
         if nodes.fresh(name) and nodes.known[name].heartbeat.cluster in (None, cluster)
     ]
-    listings = await each(
-        nodes.call(name, "GET", "/rows?verified=true", long=True) for name in names
-    )
+    listings = await each(recorded_versions(nodes, name, verified=True) for name in names)
+    for listing in listings:
+        if isinstance(listing, FormatError):
+            raise listing
     versions = {
-        name: json.loads(listing)
+        name: listing
         for name, listing in zip(names, listings, strict=True)
         if not isinstance(listing, CodedCacheError)
     }
-    if len(versions) < parts.store.data_servers:
+    # An empty server knows nothing of what the absent ones hold.
+    witnesses = sum(map(bool, versions.values()))
+    if witnesses < parts.store.data_servers and len(versions) < parts.store.servers:
         missing = ", ".join(name for name in parts.store.names if name not in versions)
         raise UnavailableError(
-            f"Recovery needs {parts.store.data_servers} servers and has {len(versions)}; "
+            f"Recovery needs {parts.store.data_servers} servers with records and has {witnesses}; "
             f"bring back {missing}."
         )
     newest: dict[int, tuple[int, str]] = {}
     for name, listing in versions.items():
         for number, version in listing.items():
-            newest[int(number)] = max(newest.get(int(number), (0, "")), (version, name))
+            newest[number] = max(newest.get(number, (0, "")), (version, name))
     records = [
-        RowRecord.model_validate_json(await nodes.call(name, "GET", f"/rows/{number}"))
+        parse_answer(RowRecord, await nodes.call(name, "GET", f"/rows/{number}"), name)
         for number, (version, name) in newest.items()
         if number not in catalogue.rows or catalogue.rows[number].version < version
     ]
@@ -52,12 +57,23 @@ async def recover(parts: Parts) -> RecoveryReport:
             raise ConflictError(
                 f"The servers hold a store with {store_flags(store)}; start the coordinator so."
             )
+    _check_one_history(catalogue, records)
     # In this order, a crash in between leaves a coordinator that refuses the servers and says why.
     nodes.adopt(cluster)
     catalogue.commit({record.row: dict(enumerate(record.checksums)) for record in records})
     nodes.adopt(cluster)
     parts.folder.join(cluster)
     return RecoveryReport(cluster=cluster, files=len(catalogue.slots), servers=list(versions))
+
+
+def _check_one_history(catalogue: Catalogue, records: list[RowRecord]) -> None:
+    rows = (catalogue.rows | {record.row.number: record.row for record in records}).values()
+    names = [file.name for row in rows for file in row.files if file]
+    if len({row.version for row in rows}) < len(rows) or len(set(names)) < len(names):
+        raise ConflictError(
+            "The servers' records come from two catalogues that went separate ways; give the "
+            "servers that one of them changed empty folders, and recover again."
+        )
 
 
 def _cluster_to_join(parts: Parts) -> str:

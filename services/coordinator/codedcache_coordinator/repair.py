@@ -4,11 +4,13 @@ import json
 import time
 from collections.abc import Iterator
 
-from codedcache.errors import CodedCacheError, DamageError
+from codedcache.errors import CodedCacheError, DamageError, FormatError
 from codedcache.web.logs import log, working_on
 from codedcache.wire.api import Activity, Damage, HealReport, ScrubReport
+from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.building import rebuild_order
+from codedcache_coordinator.janitor import recorded_versions
 from codedcache_coordinator.jobs import ServerJob, new_id
 from codedcache_coordinator.parts import Parts
 from codedcache_coordinator.tasks import Locks, each
@@ -40,6 +42,9 @@ class Repair:
 
         with parts.activities.showing(lambda: progress):
             results = await each(map(scrub_one, range(parts.store.servers)))
+        for result in results:
+            if isinstance(result, FormatError):
+                raise result
         return ScrubReport(
             checked_bytes=progress.done,
             damage=[damage for found in results if isinstance(found, list) for damage in found],
@@ -124,7 +129,7 @@ class Repair:
             reply = await parts.nodes.call(
                 parts.store.names[server], "POST", "/scrub", body, long=True
             )
-        faults = json.loads(reply)
+        faults = parse_answer(dict[str, str], reply, parts.store.names[server])
         found = []
         for row, stored in batch.items():
             if stored.id not in faults:
@@ -136,12 +141,10 @@ class Repair:
 
     async def _unsound_records(self, server: int) -> list[Damage]:
         name = self._parts.store.names[server]
-        listed, sound = [
-            json.loads(await self._parts.nodes.call(name, "GET", path, long=True))
-            for path in ("/rows", "/rows?verified=true")
-        ]
+        listed = await recorded_versions(self._parts.nodes, name, verified=False)
+        sound = await recorded_versions(self._parts.nodes, name, verified=True)
         detail = f"The row's record on server {name} is damaged; run `codedcache heal {name}`."
-        numbers = sorted(map(int, listed.keys() - sound.keys()))
+        numbers = sorted(listed.keys() - sound.keys())
         return [Damage(server=name, row=number, file=None, detail=detail) for number in numbers]
 
     def _damage(self, server: int, row: RowVersion, detail: str) -> Damage:

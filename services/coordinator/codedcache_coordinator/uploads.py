@@ -21,6 +21,7 @@ from codedcache.names import check_name
 from codedcache.web.pieces import pieces
 from codedcache.wire.api import FileInfo
 from codedcache.wire.jobs import Receipt, UpdateOrder
+from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredFile, StoredObject
 from codedcache_coordinator.building import rebuild_order, sources
 from codedcache_coordinator.catalogue import Catalogue, Slot
@@ -46,6 +47,7 @@ class Uploads:
         """Store a file. One that replaces another takes its slot."""
         self._catalogue.check_free(check_name(name))
         await self._nodes.expect(self._store.names)
+        self._nodes.check_current()
         async with self._names.on(name):
             with ExitStack() as stack:
                 slot = self._catalogue.slots.get(name) or stack.enter_context(
@@ -126,7 +128,7 @@ class Uploads:
         length = {"Content-Length": str(stored.size)}
         path = f"/uploads/{stored.id}"
         reply = await self._nodes.call(name, "POST", path, body(), headers=length, long=True)
-        if Receipt.model_validate_json(reply).checksum != sent.digest():
+        if parse_answer(Receipt, reply, name).checksum != sent.digest():
             raise DamageError(f"The file was damaged on its way to server {name}; send it again.")
 
     async def _change(
@@ -153,6 +155,7 @@ class Uploads:
                         raise error
                 if file:
                     catalogue.check_free(file.name)
+                self._nodes.before_change()
                 new = new.model_copy(update={"version": catalogue.version + 1})
                 with self._janitor.holding(old.objects):
                     catalogue.commit({new: {slot.position: checksums}})
@@ -175,9 +178,8 @@ class Uploads:
             )
             await self._nodes.call(name, "POST", f"{path}/update", order, long=True)
         except CodedCacheError as error:
-            if not (isinstance(error, DamageError) or error.node not in (None, name)):
-                raise
-            if error.node in [self._store.names[j] for j in changed if new.objects[j]]:
+            needed = [None, name, *(self._store.names[j] for j in changed if new.objects[j])]
+            if error.node in needed and not isinstance(error, DamageError):
                 raise
             anew = rebuild_order(self._nodes, self._store, new, server, data)
             await self._nodes.call(name, "POST", f"{path}/rebuild", anew, long=True)

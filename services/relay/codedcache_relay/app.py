@@ -49,7 +49,7 @@ def build(settings: Settings, url: str) -> FastAPI:
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
         async with member.running():
-            member.background.start(keep_trimming())
+            member.background.keep(keep_trimming)
             yield
 
     app = create_app("relay", token, running=running, unready=member.unready, metrics=metrics)

@@ -39,6 +39,9 @@ class Spool:
     async def opened(self, key: str, download: Download) -> AsyncIterator[tuple[int, int]]:
         """A descriptor for the bundle, and its size. Concurrent callers share one download."""
         entry = self._entries.get(key)
+        if entry and entry.fetch.done() and not entry.path.exists():
+            # Somebody has cleaned the folder.
+            self.size, entry = self.size - entry.size, None
         if entry is None:
             entry = self._entries[key] = _Entry(self._folder / str(next(self._names)))
             entry.fetch = asyncio.create_task(self._fetch(key, entry, download))

@@ -4,21 +4,30 @@ import asyncio
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Body, FastAPI, Path, Query, Request, Response
+from fastapi import APIRouter, Body, Depends, FastAPI, Path, Query, Request, Response
 from prometheus_client import CollectorRegistry
 from xxhash import xxh3_64
 
+from codedcache.checksums import checksum
 from codedcache.coding import kernel
 from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Store
-from codedcache.errors import DamageError, ForbiddenError
+from codedcache.errors import DamageError, ForbiddenError, UnavailableError
 from codedcache.web.app import BINARY_BODY, OPERATOR, create_app, json_response, read_body
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.pieces import pieces
 from codedcache.web.settings import MemberSettings
 from codedcache.wire.api import Traffic
-from codedcache.wire.jobs import BuildOrder, Inventory, RebuildOrder, Receipt, SendJob, UpdateOrder
-from codedcache.wire.nodes import JOB_PATTERN, JobId
+from codedcache.wire.jobs import (
+    CHECKSUM_HEADER,
+    BuildOrder,
+    Inventory,
+    RebuildOrder,
+    Receipt,
+    SendJob,
+    UpdateOrder,
+)
+from codedcache.wire.nodes import ADDRESSEE, JOB_PATTERN, JobId
 from codedcache.wire.records import ObjectId, RowRecord, Size, StoredObject
 from codedcache_server.building import Build, fold
 from codedcache_server.jobs import Jobs
@@ -58,8 +67,14 @@ def build(settings: Settings, url: str) -> FastAPI:
         working_on(job)
         return jobs.counted(job, await jobs.bundle(job, leg, stripe), _BUNDLE_HEADERS)
 
+    async def meant_for_us(request: Request) -> None:
+        """This process may have taken over the address of one that the coordinator accepted."""
+        name, _, boot = request.headers.get(ADDRESSEE, "").partition(" ")
+        if name and boot != member.boot:
+            raise UnavailableError(f"Node {name} does not answer: it has restarted.", node=name)
+
     for router in (_job_routes(jobs), _object_routes(member, objects, jobs), _row_routes(records)):
-        app.include_router(router, prefix="/v1", dependencies=OPERATOR)
+        app.include_router(router, prefix="/v1", dependencies=[*OPERATOR, Depends(meant_for_us)])
     return app
 
 
@@ -112,8 +127,8 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
     ) -> Response:
         """Up to one piece of verified bytes, folded over a home's bit if one is given."""
         data = objects.read(StoredObject(id=identifier, size=size), start, min(stop, start + PIECE))
-        body = data if home is None else fold(np.frombuffer(data, np.uint8), home)
-        return jobs.counted(job, body.tobytes(), {})
+        body = (data if home is None else fold(np.frombuffer(data, np.uint8), home)).tobytes()
+        return jobs.counted(job, body, {CHECKSUM_HEADER: checksum(body, start).hex()})
 
     async def run(identifier: str, order: BuildOrder, request: Request) -> None:
         if any(s.url not in (None, *member.servers.values()) for s in order.sources):

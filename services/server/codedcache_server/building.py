@@ -6,15 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from codedcache.checksums import BLOCK
+from codedcache.checksums import BLOCK, checksum
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.parity import combination
 from codedcache.coding.program import Program
 from codedcache.coding.store import LANE, Store, generator, rebuild_factors, repair_factors
-from codedcache.errors import DamageError, ProgramError, UnavailableError
+from codedcache.errors import DamageError, ProgramError, ShardError, UnavailableError
 from codedcache.planning.stripes import scratch
 from codedcache.web.peers import Peers
-from codedcache.wire.jobs import BuildOrder, RebuildOrder, Source
+from codedcache.wire.jobs import CHECKSUM_HEADER, BuildOrder, RebuildOrder, Source
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import PIECE, Objects
 
@@ -38,6 +38,8 @@ class Build:
         servers = [source.server for source in order.sources] + self._empty
         if not all(0 <= server < self._store.servers for server in servers):
             raise ProgramError("The order names a server that the store does not have.")
+        if isinstance(order, RebuildOrder) and len(set(servers)) < len(servers):
+            raise ProgramError("The order names a server twice.")
         self._silent: set[int] = set()
 
     async def run(self, abandoned: Callable[[], Awaitable[bool]]) -> None:
@@ -98,7 +100,7 @@ class Build:
             untried = untried[lacking:]
         if lacking > 0:
             names = [name for j, name in enumerate(self._store.names) if j not in pieces]
-            raise DamageError(
+            raise ShardError(
                 f"Bytes {start} to {stop} need {self._store.data_servers} sound shards and have "
                 f"{len(pieces)}: those on {', '.join(names)} are damaged or out of reach."
             )
@@ -132,7 +134,11 @@ class Build:
         url = f"{source.url}/v1/objects/{stored.id}?size={stored.size}&start={start}&stop={stop}"
         url += f"&fold={self._target}" if folded else ""
         url += f"&job={self._order.job}" if self._order.job else ""
-        body = await self._peers.call("GET", url, self._store.names[source.server])
+        name = self._store.names[source.server]
+        async with self._peers.open("GET", url, name) as reply:
+            body = await reply.read()
+        if reply.headers.get(CHECKSUM_HEADER) != checksum(body, start).hex():
+            raise ShardError(f"A piece from server {name} was damaged on its way.", node=name)
         return np.frombuffer(body, np.uint8)
 
 

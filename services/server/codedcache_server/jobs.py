@@ -12,8 +12,8 @@ from prometheus_client import CollectorRegistry, Counter
 from starlette.types import Receive, Scope, Send
 
 from codedcache.coding.arrays import Bytes
-from codedcache.coding.checks import check_plan
-from codedcache.errors import DamageError, NotFoundError, ProgramError
+from codedcache.coding.checks import blaming_the_plan, check_plan
+from codedcache.errors import DamageError, NotFoundError
 from codedcache.planning.sending import Sender
 from codedcache.web.app import BINARY
 from codedcache.web.serving import bytes_written
@@ -85,10 +85,8 @@ class Jobs:
 
 
 def _bundle(sender: Sender, leg: int, stripe: int) -> bytes:
-    try:
+    with blaming_the_plan():
         return sender.bundle(leg, stripe).tobytes()
-    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-        raise ProgramError(f"The plan is malformed: {error!r}.") from error
 
 
 class _CountedResponse(Response):

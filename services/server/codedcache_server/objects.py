@@ -5,6 +5,7 @@ seeded from the id, so one object cannot pass for another. Every read is checked
 """
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import BinaryIO
 
 from codedcache.checksums import BLOCK, CHECKSUM, Data, block_checksums, blocks_in
 from codedcache.disk import empty_folder, has_entries, naming_full_disk, replacing
-from codedcache.errors import DamageError
+from codedcache.errors import ConflictError, DamageError, ShardError
 from codedcache.wire.records import StoredObject
 
 PIECE = 16 * BLOCK
@@ -26,11 +27,15 @@ class Objects:
         self._data, self._checksums = folder / "objects", folder / "checksums"
         self._data.mkdir(exist_ok=True)
         self._checksums.mkdir(exist_ok=True)
+        self._unfinished: Counter[str] = Counter()
+        self._unwanted: set[str] = set()
+        """Unfinished objects that have been discarded."""
 
     @contextmanager
     def writing(self, stored: StoredObject) -> Iterator["Writer"]:
         """The object is synced and in place once the block ends, or else leaves no trace."""
         with (
+            self._tracking(stored.id),
             naming_full_disk(f"server {self.server}"),
             replacing(self._data / stored.id, staging=self.staging) as data,
             replacing(self._checksums / stored.id, staging=self.staging) as checksums,
@@ -75,26 +80,45 @@ class Objects:
             raise self._damage("is missing" if size < 0 else "has grown")
 
     def inventory(self) -> dict[str, int]:
-        """Each object's size; -1 for one that lacks its data or its checksums."""
-        names = {path.name for folder in (self._data, self._checksums) for path in folder.glob("*")}
+        """Each object's size; -1 for one that is unfinished, or lacks its data or its checksums."""
+        names = set(self._unfinished.copy())
+        for folder in (self._data, self._checksums):
+            names.update(path.name for path in folder.glob("*"))
         return {name: self._size(name) for name in names if _is_id(name)}
 
     def any(self) -> bool:
         return has_entries(self._data)
 
     def discard(self, identifier: str) -> None:
+        if identifier in self._unfinished:
+            self._unwanted.add(identifier)
         (self._data / identifier).unlink(missing_ok=True)
         (self._checksums / identifier).unlink(missing_ok=True)
+
+    @contextmanager
+    def _tracking(self, identifier: str) -> Iterator[None]:
+        """Work that its coordinator gave up must not leave an object behind the discard."""
+        self._unfinished[identifier] += 1
+        try:
+            yield
+        finally:
+            self._unfinished -= Counter([identifier])
+            unwanted = identifier in self._unwanted
+            if unwanted:
+                self._unwanted.discard(identifier)
+                self.discard(identifier)
+        if unwanted:
+            raise ConflictError(f"Server {self.server} was told to discard what it was writing.")
 
     def _size(self, identifier: str) -> int:
         try:
             (self._checksums / identifier).stat()
             return (self._data / identifier).stat().st_size
-        except FileNotFoundError:
+        except OSError:
             return -1
 
-    def _damage(self, what: str) -> DamageError:
-        return DamageError(
+    def _damage(self, what: str) -> ShardError:
+        return ShardError(
             f"A shard on server {self.server} {what}; run `codedcache heal {self.server}`.",
             node=self.server,
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from codedcache.checksums import checksum
 from codedcache.disk import check_format, naming_full_disk, replacing
-from codedcache.errors import DamageError, NotFoundError
+from codedcache.errors import NotFoundError, ShardError
 from codedcache.wire.records import RowRecord
 
 
@@ -40,9 +40,12 @@ class Records:
         if number not in self.versions:
             raise NotFoundError(f"Server {self._server} has no record of row {number}.")
         path = self._path(number, self.versions[number])
-        seal, _, content = (path.read_bytes() if path.exists() else b"").partition(b"\n")
+        try:
+            seal, _, content = path.read_bytes().partition(b"\n")
+        except OSError:
+            seal = content = b""
         if seal != _seal(content):
-            raise DamageError(
+            raise ShardError(
                 f"The record of row {number} on server {self._server} is damaged; "
                 f"run `codedcache heal {self._server}`.",
                 node=self._server,

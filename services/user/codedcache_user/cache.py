@@ -9,7 +9,7 @@ import hashlib
 import json
 import os
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -46,8 +46,13 @@ class Cache:
 
     def sizes(self) -> dict[str, int]:
         self._folder.mkdir(parents=True, exist_ok=True)
+        sizes = {}
         with os.scandir(self._folder) as entries:
-            return {entry.name: entry.stat().st_size for entry in entries}
+            for entry in entries:
+                # A delivery may drop a damaged unit at any moment.
+                with suppress(FileNotFoundError):
+                    sizes[entry.name] = entry.stat().st_size
+        return sizes
 
     def holds_anything(self) -> bool:
         return has_entries(self._folder)
@@ -67,8 +72,8 @@ class Cache:
 
     def read(
         self, store: Store, objects: RowObjects, leg: Leg, unit: Unit, first: int, out: Bytes
-    ) -> None:
-        """Fill `out` with verified columns. A damaged unit is removed."""
+    ) -> str | None:
+        """Fill `out` with verified columns, and name the file read. A damaged one is removed."""
         by_row = {span.row: span for span in leg.spans}
         spans = [by_row[shard.row] for shard in unit]
         size = max(_size_in(span, shard.home) for shard, span in zip(unit, spans, strict=True))
@@ -77,7 +82,7 @@ class Cache:
         start, stop = grid.clip(stripe, 0, grid.columns(size))
         if first >= stop:
             out[...] = 0
-            return
+            return None
         name = self.name_of(leg.pattern, unit, spans, len(out), objects)
         whole = out.shape[2] == stop - start and not column
         stored = out if whole else np.empty((*out.shape[:2], stop - start), np.uint8)
@@ -87,6 +92,7 @@ class Cache:
             present = stored[:, :, column : column + out.shape[2]]
             out[:, :, : present.shape[2]] = present
             out[:, :, present.shape[2] :] = 0
+        return name
 
     def _load(self, name: str, offset: int, stripe: int, symbols: Bytes) -> None:
         found = bytearray(CHECKSUM)

@@ -5,13 +5,16 @@ from contextlib import aclosing, suppress
 from functools import partial
 
 from codedcache.coding.arrays import Bytes
-from codedcache.coding.checks import check_plan
-from codedcache.errors import CodedCacheError
+from codedcache.coding.caching import Unit
+from codedcache.coding.checks import blaming_the_plan, check_plan
+from codedcache.coding.plan import Leg
+from codedcache.errors import CacheError, CodedCacheError
 from codedcache.planning.receiving import Receiver, Stripe
 from codedcache.web.logs import log, working_on
+from codedcache.web.member import COORDINATOR
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Outcome, Ticket, Verdict
-from codedcache.wire.problems import Problem
+from codedcache.wire.problems import Problem, parse_answer
 from codedcache_user.fetching import Fetcher
 from codedcache_user.site import Site
 from codedcache_user.verifying import Verifier
@@ -59,9 +62,11 @@ class Reception:
             path = f"/requests/{self._ticket.id}/assignment"
             reply = await self._site.ask("GET", path, waits=_PLANNING_WAITS)
             try:
-                async with aclosing(self._attempt(Assignment.model_validate_json(reply))) as chunks:
-                    async for chunk in chunks:
-                        yield chunk
+                with blaming_the_plan():
+                    attempt = self._attempt(Assignment.model_validate_json(reply))
+                    async with aclosing(attempt) as chunks:
+                        async for chunk in chunks:
+                            yield chunk
                 return
             except CodedCacheError as error:
                 log.warning("%s", error)
@@ -74,12 +79,23 @@ class Reception:
         working_on(assignment.job)
         check_plan(plan)
         receiver = Receiver(plan, assignment.request)
-        read = partial(site.caches[self._ticket.user].read, plan.store, assignment.objects)
+        cache = site.caches[self._ticket.user]
+        used: set[str] = set()
         self._verifier.begin(assignment.checksums)
         self._fetchers.append(site.fetcher(plan.store, assignment.job))
 
+        def read(leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
+            if name := cache.read(plan.store, assignment.objects, leg, unit, first, out):
+                used.add(name)
+
         def decode(stripe: Stripe, payloads: list[Bytes]) -> memoryview:
-            return self._verifier.feed(stripe.offset, receiver.decode(stripe, payloads, read))
+            decoded = receiver.decode(stripe, payloads, read)
+            try:
+                return self._verifier.feed(stripe.offset, decoded)
+            except CacheError:
+                # A unit that was filled from damaged bundles passes its own checksums.
+                cache.drop(used)
+                raise
 
         fetched = self._fetchers[-1].ahead(site.computed(receiver.stripes()), lambda s: s.fetches)
         async with aclosing(fetched):
@@ -97,4 +113,4 @@ class Reception:
             final=final,
         )
         reply = await self._site.ask("POST", f"/requests/{self._ticket.id}/outcome", outcome)
-        return Verdict.model_validate_json(reply)
+        return parse_answer(Verdict, reply, COORDINATOR)

@@ -1,9 +1,12 @@
 """Checks on plans and placements that arrive from elsewhere, before any memory is spent on them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from codedcache.coding.placement import Pattern, Span, within_limits
 from codedcache.coding.plan import Plan
 from codedcache.coding.store import LANE, Store
-from codedcache.errors import ProgramError
+from codedcache.errors import CodedCacheError, ProgramError
 
 _MAX_STRIPE_BYTES = 1 << 30
 
@@ -16,6 +19,7 @@ def check_layout(store: Store, pattern: Pattern, spans: tuple[Span, ...]) -> Non
     for span in spans:
         _require(span.start >= 0 and span.start % store.period == 0, "a span is misaligned")
         _require(0 < len(span.sizes) <= store.data_servers, "a span does not fit the store")
+        _require(min(span.sizes) >= 0, "a span has a negative size")
 
 
 def check_plan(plan: Plan) -> None:
@@ -27,6 +31,17 @@ def check_plan(plan: Plan) -> None:
             _require(0 <= want.profile < leg.pattern.profiles, "a profile is out of range")
             _require(0 <= want.span < len(leg.spans), "a span is out of range")
             _require(0 <= want.home < len(leg.spans[want.span].sizes), "a home is out of range")
+
+
+@contextmanager
+def blaming_the_plan() -> Iterator[None]:
+    """Only a scheme can tell whether its legs and params make sense, and it does so by failing."""
+    try:
+        yield
+    except (CodedCacheError, OSError):
+        raise
+    except Exception as error:
+        raise ProgramError(f"The plan is malformed: {repr(error)[:200]}.") from error
 
 
 def _require(holds: bool, complaint: str) -> None:

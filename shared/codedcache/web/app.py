@@ -20,7 +20,13 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from codedcache.errors import CodedCacheError, NotFoundError, UnavailableError, UsageError
+from codedcache.errors import (
+    CodedCacheError,
+    DamageError,
+    NotFoundError,
+    UnavailableError,
+    UsageError,
+)
 from codedcache.web.gate import Gate, operator_only, problem_response
 from codedcache.web.logs import log
 from codedcache.wire.problems import Problem, invalid
@@ -32,6 +38,7 @@ BINARY = "application/octet-stream"
 BINARY_BODY = {
     "requestBody": {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
 }
+_RESTART_SECONDS = 1
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -113,7 +120,8 @@ async def _explain(request: Request, error: Exception) -> Response:
         return response
     if not isinstance(error, CodedCacheError):
         error = UsageError("The connection closed before the body was complete.")
-    if error.status >= 500 and not request.scope["path"].startswith("/health/"):
+    ours = error.status >= 500 or isinstance(error, DamageError)
+    if ours and not request.scope["path"].startswith("/health/"):
         log.warning("%s", error)
     return problem_response(error)
 
@@ -141,6 +149,16 @@ class Background:
         self._tasks.add(task)
         task.add_done_callback(self._ended)
         return task
+
+    def keep(self, loop: Callable[[], Coroutine[Any, Any, object]]) -> None:
+        """Run a loop that the node cannot do without, and start it again whenever it fails."""
+
+        async def forever() -> None:
+            while True:
+                await asyncio.wait([self.start(loop())])
+                await asyncio.sleep(_RESTART_SECONDS)
+
+        self.start(forever())
 
     async def stop(self) -> None:
         for task in self._tasks:

@@ -11,7 +11,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from codedcache.errors import AuthError, CodedCacheError, ForbiddenError, TooLargeError, UsageError
-from codedcache.limits import MAX_FILE_BYTES, MAX_JSON_BYTES
+from codedcache.limits import MAX_FILE_BYTES, MAX_HEAD_BYTES, MAX_JSON_BYTES
 from codedcache.tokens import is_user_token, user_token
 from codedcache.wire.problems import Problem
 
@@ -81,6 +81,9 @@ class Gate:
         return operator
 
     def _check_size(self, scope: Scope, headers: Headers) -> None:
+        fields = [(scope["raw_path"], scope["query_string"]), *headers.raw]
+        if sum(len(key) + len(value) for key, value in fields) > MAX_HEAD_BYTES:
+            raise TooLargeError(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
         if "transfer-encoding" in headers:
             raise UsageError("The body's length is unknown; send it with a Content-Length.")
         upload = scope["path"].startswith(self._uploads)

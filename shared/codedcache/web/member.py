@@ -14,9 +14,9 @@ from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.web.settings import MemberSettings
 from codedcache.wire.nodes import Heartbeat, Role, Welcome
+from codedcache.wire.problems import parse_answer
 
 COORDINATOR = "coordinator"
-_INTERVAL = 1.0
 
 
 class Member:
@@ -36,8 +36,8 @@ class Member:
         self.background = Background()
         self.servers: dict[str, str] = {}
         self._role, self._state = role, state
-        self._interval = min(_INTERVAL, settings.patience / 4)
-        self._boot = secrets.token_hex(8)
+        self._interval = min(settings.heartbeat, settings.patience / 4)
+        self.boot = secrets.token_hex(8)
         self._problem: str | None = "The coordinator has not answered yet."
 
     def unready(self) -> str | None:
@@ -45,7 +45,7 @@ class Member:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        self.background.start(self._keep_beating())
+        self.background.keep(self._keep_beating)
         try:
             yield
         finally:
@@ -55,11 +55,11 @@ class Member:
     async def beat(self) -> None:
         fields = {"cluster": self.folder.cluster} | self._state()
         heartbeat = Heartbeat(
-            role=self._role, name=self.folder.name, url=self._url, boot=self._boot, **fields
+            role=self._role, name=self.folder.name, url=self._url, boot=self.boot, **fields
         )
         url = f"{self.coordinator}/v1/nodes"
         reply = await self.peers.call("POST", url, COORDINATOR, body=heartbeat)
-        welcome = Welcome.model_validate_json(reply)
+        welcome = parse_answer(Welcome, reply, COORDINATOR)
         with naming_full_disk(self.folder.title):
             self.folder.join(welcome.cluster)
         self.servers = welcome.servers

@@ -63,7 +63,10 @@ def unpack_ranges(
     elif media_type == "multipart/byteranges":
         parts = sorted(_multipart(body), key=lambda part: part[0])
     else:
-        parts = [(_stated_range(range_field.encode(errors="replace"))[0], view)]
+        first, end = _stated_range(range_field.encode(errors="replace"))
+        if len(body) != end - first:
+            raise _malformed()
+        parts = [(first, view)]
     pieces, index = [], 0
     for start, stop in wanted:
         while index < len(parts) and parts[index][0] + len(parts[index][1]) < stop:
@@ -81,6 +84,8 @@ def _multipart(body: bytes) -> list[tuple[int, memoryview]]:
     while position < len(body) and (end := body.find(b"\r\n\r\n", position)) >= 0:
         start, stop = _stated_range(body[position:end])
         position = end + 4 + stop - start
+        if body[position : position + 4] != b"\r\n--":
+            raise _malformed()
         parts.append((start, memoryview(body)[end + 4 : position]))
     return parts
 

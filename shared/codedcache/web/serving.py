@@ -12,6 +12,7 @@ from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from codedcache.errors import ConflictError, UsageError
+from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.settings import NodeSettings
 
 _KEEP_ALIVE_SECONDS = 75
@@ -32,10 +33,29 @@ class _CountingTransport:
 
 
 class _CountingProtocol(HttpToolsProtocol):
+    _head: int | None = None
+    """The bytes that have come for a request whose headers have not ended."""
+
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         counting = _CountingTransport(transport)
         self.app_state = {**self.app_state, "transport": counting}
         super().connection_made(cast(asyncio.Transport, counting))
+
+    def on_message_begin(self) -> None:
+        self._head = 0
+        super().on_message_begin()
+
+    def on_headers_complete(self) -> None:
+        self._head = None
+        super().on_headers_complete()
+
+    def data_received(self, data: bytes) -> None:
+        # The parser would buffer a head of any size, before any token is checked.
+        if self._head is not None:
+            self._head += len(data)
+        super().data_received(data)
+        if (self._head or 0) > MAX_HEAD_BYTES and not self.transport.is_closing():
+            self.send_400_response(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
 
 
 def bytes_written(scope: Scope) -> int:

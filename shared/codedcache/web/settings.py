@@ -25,6 +25,8 @@ class NodeSettings(BaseSettings):
     """The authority that signed the other nodes' certificates, if the system does not know it."""
     patience: Annotated[float, Field(gt=0, le=3600)] = 15
     """The seconds of silence after which another node counts as down."""
+    heartbeat: Annotated[float, Field(ge=0.05, le=1)] = 1
+    """The seconds between a node's reports to the coordinator."""
 
     @cached_property
     def secret(self) -> str:

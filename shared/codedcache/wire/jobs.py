@@ -10,6 +10,8 @@ from codedcache.coding.store import Store
 from codedcache.wire.nodes import JobId
 from codedcache.wire.records import Body, ObjectId, Size, StoredObject
 
+CHECKSUM_HEADER = "Codedcache-Checksum"
+"""Guards a piece of an object on its way from one server to another."""
 RowObjects = dict[int, tuple[StoredObject | None, ...]]
 """By row version, and then by server."""
 

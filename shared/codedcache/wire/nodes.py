@@ -14,6 +14,8 @@ from codedcache.wire.records import Size
 Role = Literal["storage", "relay", "user"]
 JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,6})?$"
 """A delivery, a placement or a heal; and for a delivery, which of its plans."""
+ADDRESSEE = "Codedcache-Node"
+"""A header with the name and the boot of the process that the coordinator means to call."""
 JobId = Annotated[str, Field(pattern=JOB_PATTERN)]
 
 
@@ -73,7 +75,7 @@ class Verdict(BaseModel):
 
 
 class CacheState(BaseModel):
-    cache_bytes: int
+    cache_bytes: Annotated[int, Field(ge=0, lt=1 << 62)]
 
 
 def users_named(name: str) -> range:

@@ -1,12 +1,16 @@
 """Errors as JSON, so that each arrives as the exception that was raised."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, Self, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from codedcache import errors
 from codedcache.errors import CodedCacheError, UnavailableError, UsageError
+
+Answer = TypeVar("Answer")
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 class Problem(BaseModel):
@@ -34,6 +38,17 @@ def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
     except ValidationError:
         kind = UsageError if status < 500 else UnavailableError
         return kind(f"The request to {node} failed with HTTP status {status}.", node=node)
+
+
+def parse_answer(kind: type[Answer], body: bytes, node: str) -> Answer:
+    """The body of a successful response, which something else at that address may have sent."""
+    try:
+        answer: Answer = _adapter(kind).validate_json(body)
+    except ValidationError:
+        raise UnavailableError(
+            f"What answers for node {node} is not this release of codedcache.", node=node
+        ) from None
+    return answer
 
 
 def invalid(faults: Sequence[Any]) -> UsageError:
