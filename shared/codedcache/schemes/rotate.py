@@ -31,14 +31,18 @@ class Rotate(Scheme):
         pattern = frame.leg.pattern
         idle = pattern.profiles - len(frame.leg.wants)
         sets = choose(pattern.profiles, pattern.t + 1) - choose(idle, pattern.t + 1)
-        loads = np.zeros(frame.store.servers)
-        live, takers = frame.live, frame.store.data_servers
-        homes = {want.home for want in frame.leg.wants}
-        # Nobody fetches a server's bundle if every turn that it shares has all the wanted homes.
-        turns = [set((live * 2)[first : first + takers]) for first in range(len(live))]
-        fetched = homes.intersection(live).union(*(turn for turn in turns if not homes <= turn))
-        loads[list(fetched)] = sets * takers / len(live)
-        return loads
+        return sets * rotation_shares(frame, frame.live, frame.store.data_servers)
+
+
+def rotation_shares(frame: Frame, servers: list[int], takers: int) -> Floats:
+    """The share of each segment that each server sends when `takers` of `servers` take turns."""
+    homes = {want.home for want in frame.leg.wants}
+    # Nobody fetches a server's bundle if every turn that it shares has all the wanted homes.
+    turns = [set((servers * 2)[first : first + takers]) for first in range(len(servers))]
+    fetched = homes.intersection(servers).union(*(turn for turn in turns if not homes <= turn))
+    shares = np.zeros(frame.store.servers)
+    shares[list(fetched)] = takers / len(servers)
+    return shares
 
 
 def add_in_rotation(

@@ -13,7 +13,7 @@ from codedcache.coding.plan import Frame, Leg
 from codedcache.coding.scheme import Scheme
 from codedcache.coding.store import Store
 from codedcache.coding.subsets import choose, set_of
-from codedcache.schemes.rotate import add_in_rotation
+from codedcache.schemes.rotate import add_in_rotation, rotation_shares
 
 
 class Uncoded(Scheme):
@@ -45,7 +45,4 @@ class Uncoded(Scheme):
         pattern = frame.leg.pattern
         asking = len({want.profile for want in frame.leg.wants})
         lacked = pattern.segments - choose(pattern.profiles - asking, pattern.t - asking)
-        servers, takers = self.senders(frame)
-        loads = np.zeros(frame.store.servers)
-        loads[servers] = lacked * takers / len(servers)
-        return loads
+        return lacked * rotation_shares(frame, *self.senders(frame))
