@@ -26,7 +26,8 @@ from codedcache_coordinator.jobs import ServerJob, new_id
 from codedcache_coordinator.parts import Parts
 from codedcache_coordinator.tasks import each
 
-_REFILL_SECONDS = 0.5
+_REFILL_SECONDS = 0.25
+_LONGEST_PAUSE = 60
 
 
 class Placing:
@@ -37,6 +38,8 @@ class Placing:
         self._unchecked: set[int] = set()
         """Users that have restarted, and may have come back with less than they had."""
         self._layers: tuple[str | None, list[LayerInfo]] = None, []
+        self._failures: dict[int, tuple[float, float]] = {}
+        """By user, when its last refill failed and how long to wait before the next."""
         parts.nodes.on_join.append(self._joined)
 
     async def place(self, order: PlacementOrder) -> PlacementReport:
@@ -125,17 +128,20 @@ class Placing:
                     _, errors = await self._fill(users)
                 except CodedCacheError as error:
                     errors = dict.fromkeys(users, error)
-            for user, failure in errors.items():
-                log.warning("User %d could not refill its cache: %s", user, failure)
-            if errors:
-                await asyncio.sleep(self._parts.settings.patience)
+            for user in users:
+                _, pause = self._failures.pop(user, (0, _REFILL_SECONDS))
+                if user in errors:
+                    log.warning("User %d could not refill its cache: %s", user, errors[user])
+                    self._failures[user] = time.monotonic(), min(2 * pause, _LONGEST_PAUSE)
 
     def _users_to_refill(self) -> list[int]:
         nodes = self._parts.nodes
         wanting = [
             user
             for user in (nodes.users() if self._log.id else ())
-            if nodes.up(str(user)) and (user in self._unchecked or not self._log.holds(user))
+            if nodes.up(str(user))
+            and (user in self._unchecked or not self._log.holds(user))
+            and sum(self._failures.get(user, ())) < time.monotonic()
         ]
         return (
             wanting if wanting and nodes.down().isdisjoint(self._homes(self._log.placement)) else []
@@ -196,6 +202,7 @@ class Placing:
         return servers, {user: error for user, error in zip(users, errors, strict=True) if error}
 
     def _joined(self, name: str) -> None:
+        self._failures.clear()
         if name.isdigit():
             self._unchecked.add(int(name))
 

@@ -10,6 +10,7 @@ import json
 import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,6 +33,8 @@ class Cache:
         self.staging = empty_folder(folder / "staging")
         self._folder = folder / "cache"
         self._folder.mkdir(exist_ok=True)
+        self.doubted = False
+        """Whether damage has been found since every unit was last read through."""
 
     def name_of(
         self, pattern: Pattern, unit: Unit, spans: Sequence[Span], symbols: int, objects: RowObjects
@@ -60,6 +63,19 @@ class Cache:
     def drop(self, names: Collection[str]) -> None:
         for name in names:
             (self._folder / name).unlink(missing_ok=True)
+
+    def intact(self, name: str, stripe_bytes: int) -> bool:
+        """Read a unit through, given the bytes of the symbols in each of its whole stripes."""
+        try:
+            with (self._folder / name).open("rb") as file:
+                return all(
+                    stored[-CHECKSUM:] == stripe_checksum(name, stripe, _symbols_in(stored))
+                    for stripe, stored in enumerate(
+                        iter(partial(file.read, stripe_bytes + CHECKSUM), b"")
+                    )
+                )
+        except OSError:
+            return False
 
     @contextmanager
     def writing(self, name: str) -> Iterator[BinaryIO]:
@@ -103,11 +119,16 @@ class Cache:
             length = 0
         if length != len(symbols) + CHECKSUM or found != stripe_checksum(name, stripe, symbols):
             self.drop([name])
+            self.doubted = True
             raise CacheError(f"Part of the cache of user {self.user} is missing or damaged.")
 
 
 def stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:
     return checksum(symbols.data, int(name[:16], 16) + stripe)
+
+
+def _symbols_in(stored: bytes) -> Bytes:
+    return np.frombuffer(stored, np.uint8)[:-CHECKSUM]
 
 
 def _size_in(span: Span, home: int) -> int:

@@ -69,6 +69,13 @@ def _make_room(site: Site, user: int, job: FillJob, filler: Filler) -> dict[str,
     if job.prune:
         cache.drop(sizes.keys() - units.keys())
     lacking = {name: unit for name, unit in units.items() if sizes.get(name) != unit.stored_bytes}
+    if cache.doubted:
+        # Damage seldom comes alone, and each unit left for a delivery to find costs it a retry.
+        cache.doubted = False
+        for name, unit in units.items():
+            stripe_bytes = unit.symbols * job.store.planes * unit.layer.pattern.width
+            if name not in lacking and not cache.intact(name, stripe_bytes):
+                lacking[name] = unit
     cache.drop(lacking.keys() & sizes.keys())
     return lacking
 
