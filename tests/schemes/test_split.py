@@ -47,7 +47,7 @@ def test_the_known_optima_and_bounds(known):
     ],
 )
 def test_the_closed_form_gives_every_server_the_same_share(store, share):
-    assert Split().recipe(store, Network(), 0).lengths() == pytest.approx([share] * store.servers)
+    assert Split().recipes(store, Network()).lengths()[0] == pytest.approx([share] * store.servers)
 
 
 @pytest.mark.parametrize(("scheme", "share"), [("direct", 1), ("split", 4 / 9)])
@@ -72,7 +72,7 @@ def test_a_slow_site_link_brings_back_the_least_total():
 
 
 @pytest.mark.parametrize("data_servers", [8, 12, 15])
-def test_past_the_programs_limits_neither_the_closed_form_nor_direct_is_better(data_servers):
+def test_with_many_data_servers_neither_the_closed_form_nor_direct_is_better(data_servers):
     store, wanted = Store(data_servers, 2), list(range(15))
     closed_form = data_servers / (2 * data_servers + 1) * (15 - 4) / 5
     direct = loads(store, wanted, 4, "direct").max()
@@ -82,3 +82,12 @@ def test_past_the_programs_limits_neither_the_closed_form_nor_direct_is_better(d
 def test_rows_with_no_cache_sends_n_over_the_servers():
     _, outcome = deliver(Store(), [6144] * 8, list(range(8)), 0, "rows")
     assert outcome.sent == [8 * 6144 // 6] * 6
+
+
+def test_a_demand_with_no_symmetry_past_the_programs_limit_decodes():
+    sizes = [1000 + 300 * home for home in range(10)]
+    plan, outcome = deliver(Store(10, 2), sizes, list(range(10)), 4, "split")
+    assert 1 < len(set(plan.params["split"]["classes"][:10])) < 10
+    assert max(outcome.sent) < max(
+        deliver(Store(10, 2), sizes, list(range(10)), 4, "direct")[1].sent
+    )

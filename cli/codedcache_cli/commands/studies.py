@@ -1,5 +1,6 @@
 """Commands that need no cluster."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -90,7 +91,7 @@ def curves(
     own: dict[str, Any] = o.given(
         files=files, users=users, data_servers=data_servers, parities=parities
     )
-    settings = [plots.Setting(**{"files": 20, "users": 15} | own)] if own else plots.PAPER_SETTINGS
+    settings = [replace(plots.Setting(20, 15), **own)] if own else plots.PAPER_SETTINGS
     paths = plots.write_curves(
         out, settings, image_format=image_format, counted=counted, progress=say
     )

@@ -14,24 +14,22 @@ from codedcache.coding.plan import Frame, Leg, Network, Params
 from codedcache.coding.scheme import Scheme, segment_bytes
 from codedcache.coding.store import Store
 from codedcache.schemes.leaders import segments_with_leaders, write_with_leaders
-from codedcache.schemes.recipes import Recipe, even_recipe
+from codedcache.schemes.recipes import Recipes, even_recipes
 
 
 class Direct(Scheme):
     name = "direct"
 
-    def recipe(self, store: Store, network: Network, home: int) -> Recipe:
-        return even_recipe(store, network, home, 1.0)
+    def recipes(self, store: Store, network: Network) -> Recipes:
+        """One for each home."""
+        return even_recipes(store, network, 1.0)
 
     def write(self, frame: Frame, draft: Draft) -> None:
-        write_with_leaders(frame, draft, self._recipes(frame.store, Network(frame.down)))
+        write_with_leaders(frame, draft, self.recipes(frame.store, Network(frame.down)))
 
     def loads(self, store: Store, network: Network, legs: Sequence[Leg], params: Params) -> Floats:
-        lengths = np.array([recipe.lengths() for recipe in self._recipes(store, network)])
+        lengths = self.recipes(store, network).lengths()
         total = np.zeros(store.servers)
         for leg in legs:
             total += segments_with_leaders(leg, lengths) * segment_bytes(store, leg)
         return total
-
-    def _recipes(self, store: Store, network: Network) -> list[Recipe]:
-        return [self.recipe(store, network, home) for home in range(store.data_servers)]

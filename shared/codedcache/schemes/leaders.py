@@ -7,7 +7,6 @@ Maddah-Ali and Avestimehr).
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,15 +15,17 @@ from codedcache.coding.messages import Draft
 from codedcache.coding.placement import Pattern
 from codedcache.coding.plan import Frame, Leg
 from codedcache.coding.subsets import bit, choose, contains, rank, set_of, subsets
-from codedcache.schemes.recipes import Recipe, write_recipes
+from codedcache.schemes.recipes import Recipes, write_recipes
 from codedcache.schemes.sets import needs_of
 
 
-def write_with_leaders(frame: Frame, draft: Draft, recipes: Sequence[Recipe]) -> None:
+def write_with_leaders(frame: Frame, draft: Draft, recipes: Recipes) -> None:
     """`recipes` has one recipe for each home."""
     needs = needs_of(frame.leg)
-    messages = write_recipes(frame, draft, needs, recipes, needs.home, np.zeros(len(needs.home)))
-    lengths = np.array([recipe.lengths() for recipe in recipes])
+    messages = write_recipes(
+        frame, draft, needs, recipes.take(needs.home), np.zeros(len(needs.home))
+    )
+    lengths = recipes.lengths()
     for server in frame.live:
         requesters = _requesters(frame.leg, lengths[:, server].tolist())
         if any(len(same) > 1 for same in requesters.values()):

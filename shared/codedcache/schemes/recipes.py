@@ -6,59 +6,67 @@ shares are laid end to end around it, L times over, so that L different servers 
 Each server sends a set one message, the sum of what each member takes from it.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from codedcache.coding.arrays import Floats, Ints
+from codedcache.coding.arrays import Flags, Floats, Ints
 from codedcache.coding.messages import Draft
 from codedcache.coding.plan import Frame, Network
 from codedcache.coding.store import Store
 from codedcache.schemes.sets import Needs
 
 
-class Recipe(NamedTuple):
-    """Shares of a segment."""
+class Recipes(NamedTuple):
+    """One recipe a line, in shares of a segment."""
 
-    home: int
-    direct: float
-    repair: float
-    helpers: Sequence[float]
-    """By server. They sum to L times the remaining share, and none exceeds that share."""
+    home: Ints
+    direct: Floats
+    repair: Floats
+    helpers: Floats
+    """By server. A line sums to L times the remaining share, and none of it exceeds that share."""
+
+    def take(self, lines: Ints) -> "Recipes":
+        return Recipes(
+            self.home[lines], self.direct[lines], self.repair[lines], self.helpers[lines]
+        )
 
     def lengths(self) -> Floats:
-        """What the recipe takes from each server."""
-        lengths: Floats = np.array(self.helpers) + self.repair / 2
-        lengths[self.home] = self.direct
+        """What each recipe takes from each server."""
+        lengths: Floats = self.helpers + self.repair[:, None] / 2
+        lengths[np.arange(len(lengths)), self.home] = self.direct
         return lengths
 
 
-def even_recipe(store: Store, network: Network, home: int, direct: float) -> Recipe:
-    """Take `direct` from the home and the rest evenly from the others, as far as they are up."""
-    helpers = [server for server in network.live(store) if server != home]
-    if len(helpers) < store.data_servers:
-        direct = 1.0
-    elif home in network.down:
-        direct = 0.0
-    shares = np.zeros(store.servers)
-    shares[helpers] = (1 - direct) * store.data_servers / max(len(helpers), 1)
-    return Recipe(home, direct, 0.0, shares.tolist())
+def helpers_of(store: Store, network: Network, homes: Ints) -> Flags:
+    """For each of `homes`, the other servers that are up."""
+    servers = np.arange(store.servers)
+    helping: Flags = np.isin(servers, network.live(store)) & (servers != homes[:, None])
+    return helping
+
+
+def even_recipes(store: Store, network: Network, direct: float, repair: float = 0) -> Recipes:
+    """For each home: these shares, as far as servers are up, and the rest evenly from helpers."""
+    homes = np.arange(store.data_servers)
+    helping = helpers_of(store, network, homes)
+    counts = helping.sum(axis=1)
+    directs = np.where(np.isin(homes, network.down), 0.0, direct)
+    directs[counts < store.data_servers] = 1.0
+    rest = (1 - directs - repair).round(12) * store.data_servers / np.maximum(counts, 1)
+    return Recipes(homes, directs, np.full(len(homes), repair), helping * rest[:, None])
 
 
 def write_recipes(
-    frame: Frame, draft: Draft, needs: Needs, recipes: Sequence[Recipe], chosen: Ints, shift: Floats
+    frame: Frame, draft: Draft, needs: Needs, recipes: Recipes, shift: Floats
 ) -> Ints:
-    """Serve each need by `recipes[chosen]`, and return the messages as [server, set].
+    """Serve each need by its line of `recipes`, and return the messages as [server, set].
 
     Cuts are rounded down after adding the need's `shift`, which is less than one column.
     """
     store, planes = frame.store, frame.store.planes
-    direct = np.array([recipe.direct for recipe in recipes])[chosen]
-    repair = np.array([recipe.repair for recipe in recipes])[chosen]
+    _, direct, repair, shares = recipes
     direct_end = np.minimum(direct * frame.width + shift, frame.width).astype(np.int64)
     repair_end = np.minimum((direct + repair) * frame.width + shift, frame.width).astype(np.int64)
-    shares = np.array([recipe.helpers for recipe in recipes])[chosen]
     # Rounding must not leave a column to helpers that the recipe does not have.
     alone = ~shares.any(axis=1)
     repair_end[alone] = frame.width
