@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MAX_FILES = MAX_USERS = 2000
 """The curves have a corner for each user, and their binomials grow with both."""
 COLUMNS = ("parity", "layout", "curve", "source", "cache_files", "peak_load")
-_MARKERS_PER_CURVE = {"whole": 3, "striped": 2}
+_MARKERS_PER_CURVE = {"whole": 3, "striped": 1}
 _PARITY_NAMES = ("no parity", "P", "P and Q")
 
 
