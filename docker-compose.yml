@@ -11,6 +11,8 @@ x-container: &container
   # outside, where a stranger could answer to it and be sent the token.
   dns: 127.0.0.1
   environment:
+    # Some engines leave such a look-up unanswered, and a node cannot stop while it waits.
+    RES_OPTIONS: "timeout:1 attempts:3"
     CODEDCACHE_COORDINATOR: http://coordinator:8000
     CODEDCACHE_RELAY: http://relay:8000
     CODEDCACHE_URL: http://coordinator:8000
@@ -26,7 +28,7 @@ x-node: &node
     tokens: {condition: service_completed_successfully}
   healthcheck:
     test: [CMD, check-health, ready]
-    interval: 5s
+    interval: 15s
     timeout: 10s
     start_period: 5m
 
@@ -161,22 +163,22 @@ services:
         target: /library
         read_only: true
     depends_on:
-      coordinator: {condition: service_healthy}
-      server-a: {condition: service_healthy}
-      server-b: {condition: service_healthy}
-      server-c: {condition: service_healthy}
-      server-d: {condition: service_healthy}
-      server-p: {condition: service_healthy}
-      server-q: {condition: service_healthy}
+      coordinator: {condition: service_started}
+      server-a: {condition: service_started}
+      server-b: {condition: service_started}
+      server-c: {condition: service_started}
+      server-d: {condition: service_started}
+      server-p: {condition: service_started}
+      server-q: {condition: service_started}
       relay: {condition: service_healthy}
-      user-1: {condition: service_healthy}
-      user-2: {condition: service_healthy}
-      user-3: {condition: service_healthy}
-      user-4: {condition: service_healthy}
-      user-5: {condition: service_healthy}
-      user-6: {condition: service_healthy}
-      user-7: {condition: service_healthy}
-      user-8: {condition: service_healthy}
+      user-1: {condition: service_started}
+      user-2: {condition: service_started}
+      user-3: {condition: service_started}
+      user-4: {condition: service_started}
+      user-5: {condition: service_started}
+      user-6: {condition: service_started}
+      user-7: {condition: service_started}
+      user-8: {condition: service_started}
 
   # The command line, as in `docker compose run --rm cli status`.
   cli:

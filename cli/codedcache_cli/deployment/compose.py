@@ -7,7 +7,9 @@ def compose_file(shape: Shape) -> str:
     nodes = shape.nodes
     services = "\n".join(map(_service, nodes))
     volumes = "\n".join(f"  {node.service}:" for node in nodes)
-    started = "\n".join(f"      {node.service}: {{condition: service_healthy}}" for node in nodes)
+    # The demo itself waits for every node but the relay, for which another cache may stand in.
+    awaited = {node.service: "started" for node in nodes} | {"relay": "healthy"}
+    started = "\n".join(f"      {s}: {{condition: service_{c}}}" for s, c in awaited.items())
     return f"""\
 # A whole cluster on one machine: `docker compose up`. docs/docker.md explains it.
 {shape.heading("compose")}
@@ -27,7 +29,7 @@ x-node: &node
     tokens: {{condition: service_completed_successfully}}
   healthcheck:
     test: [CMD, check-health, ready]
-    interval: 5s
+    interval: 15s
     timeout: 10s
     start_period: 5m
 

@@ -79,6 +79,8 @@ NODE_SETTINGS = f"""\
   # outside, where a stranger could answer to it and be sent the token.
   dns: 127.0.0.1
   environment:
+    # Some engines leave such a look-up unanswered, and a node cannot stop while it waits.
+    RES_OPTIONS: "timeout:1 attempts:3"
     CODEDCACHE_COORDINATOR: {COORDINATOR_URL}
     CODEDCACHE_RELAY: http://relay:{PORT}"""
 
