@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 from codedcache.coding.store import Store
 from codedcache.errors import UsageError
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MAX_FILES = MAX_USERS = 2000
 """The curves have a corner for each user, and their binomials grow with both."""
 COLUMNS = ("parity", "layout", "curve", "source", "cache_files", "peak_load")
+Counted: TypeAlias = Literal["none", "some", "all"]
 _MARKERS_PER_CURVE = {"whole": 3, "striped": 1}
 _PARITY_NAMES = ("no parity", "P", "P and Q")
 
@@ -83,12 +84,12 @@ def write_curves(
     settings: Iterable[Setting] = PAPER_SETTINGS,
     *,
     image_format: Literal["svg", "png"] = "svg",
-    counted: bool = True,
+    counted: Counted = "some",
     progress: Callable[[str], None] = lambda step: None,
 ) -> list[Path]:
     """Write each setting's image and CSV into the folder `out`, and return their paths.
 
-    With `counted`, deliveries are run in memory for the markers, which takes most of the time.
+    Deliveries are run in memory for the markers, which takes most of the time.
     """
     if image_format not in ("svg", "png"):
         raise UsageError(f"There is no image format {image_format!r}; choose svg or png.")
@@ -117,14 +118,14 @@ def write_curves(
     return written
 
 
-def _panels(setting: Setting, counted: bool, progress: Callable[[str], None]) -> list[_Panel]:
+def _panels(setting: Setting, counted: Counted, progress: Callable[[str], None]) -> list[_Panel]:
     files, users, panels = setting.files, setting.users, []
     for parity in setting.parities:
         whole = Store(setting.data_servers, parity)
         ceiling = _ceiling(curves_for(whole, files, users))
         for store in (whole, replace(whole, layout="striped")):
             progress(f"{files} files, {users} users: {_title(store)}")
-            most = _MARKERS_PER_CURVE[store.layout] if counted else 0
+            most = {"none": 0, "some": _MARKERS_PER_CURVE[store.layout], "all": None}[counted]
             curves = [
                 (curve, markers(curve, files, users, most, ceiling))
                 for curve in curves_for(store, files, users)

@@ -85,7 +85,7 @@ def test_a_figure_is_an_image_and_a_table_that_tells_counts_from_formulas(tmp_pa
 
 @pytest.mark.slow
 def test_a_png_without_counts(tmp_path):
-    image, table = write_curves(tmp_path, PAPER_SETTINGS[:1], image_format="png", counted=False)
+    image, table = write_curves(tmp_path, PAPER_SETTINGS[:1], image_format="png", counted="none")
     assert image.read_bytes().startswith(b"\x89PNG")
     lines = list(csv.DictReader(table.read_text().splitlines()))
     assert {(line["parity"], line["source"]) for line in lines} == {

@@ -80,7 +80,10 @@ def curves(
     data_servers: o.DataServers = None,
     parity: o.Parity = None,
     image_format: Annotated[Literal["svg", "png"], Option("--format")] = "svg",
-    counted: Annotated[bool, Option(help="Run real deliveries in memory for the markers.")] = True,
+    markers: Annotated[
+        Literal["none", "some", "all"],
+        Option(help="Corners at which to count a real delivery; all takes many minutes."),
+    ] = "some",
     as_json: o.Json = False,
 ) -> None:
     """Plot peak load against cache size: the paper's five figures, or one for your setting."""
@@ -93,7 +96,7 @@ def curves(
     )
     settings = [replace(plots.Setting(20, 15), **own)] if own else plots.PAPER_SETTINGS
     paths = plots.write_curves(
-        out, settings, image_format=image_format, counted=counted, progress=say
+        out, settings, image_format=image_format, counted=markers, progress=say
     )
     if as_json:
         reports.print_json(list(map(str, paths)))

@@ -172,8 +172,10 @@ def curves_for(store: Store, files: int, users: int) -> list[Curve]:
     return [*curves, Curve("lower-bound", store, plain_bound(store, files, users))]
 
 
-def markers(curve: Curve, files: int, users: int, most: int, ceiling: float = inf) -> list[Point]:
-    """Counts at the first `most` corners that are small enough to run.
+def markers(
+    curve: Curve, files: int, users: int, most: int | None, ceiling: float = inf
+) -> list[Point]:
+    """Counts at the first `most` corners, or all, that are small enough to run.
 
     Left out are those past half the library, where the curves crowd together near zero, and those
     at which the curve is above `ceiling`.
