@@ -92,7 +92,9 @@ class Database:
 
     def _check_store(self, store: Store) -> None:
         known = self.fact("store")
-        if known != asdict(store) and self.query("SELECT 1 FROM rows LIMIT 1"):
+        if known == asdict(store):
+            return
+        if self.query("SELECT 1 FROM rows LIMIT 1"):
             raise ConflictError(
                 f"This catalogue is of a store with {store_flags(Store(**known))}, not "
                 f"{store_flags(store)}; start the coordinator with the former."

@@ -125,20 +125,15 @@ class Janitor:
             garbage = found.keys() - expected - self._holds.keys()
             self.missing[server] = {key for key in before & expected if found.get(key, -1) < 0}
             self._unlisted.discard(name)
-            if garbage:
-                # What is garbage to an old copy of the catalogue may be somebody's file.
-                await self._nodes.expect(self._nodes.names)
-                self._nodes.check_current()
             versions = await recorded_versions(self._nodes, name, verified=verify)
             try:
                 for number in list(catalogue.rows):
                     if versions.get(number, 0) < catalogue.rows[number].version:
                         await self._nodes.call(name, "POST", "/rows", catalogue.record(number))
             except DiskFullError:
-                await self._discard(server, list(garbage))
+                await self._discard_unknown(server, garbage)
                 raise
-            if garbage:
-                await self._discard(server, list(garbage))
+            await self._discard_unknown(server, garbage)
         except BaseException:
             self._due[server] = 0
             self._unlisted.discard(name)
@@ -171,6 +166,14 @@ class Janitor:
     def _expected(self, server: int) -> set[str]:
         rows = self._catalogue.rows.values()
         return {stored.id for row in rows if (stored := row.objects[server])}
+
+    async def _discard_unknown(self, server: int, identifiers: set[str]) -> None:
+        """What an old copy of the catalogue does not know may be somebody's file."""
+        if identifiers:
+            await self._nodes.expect(self._nodes.names)
+            self._nodes.check_current()
+            # A recovery may have brought some of them back since they were listed.
+            await self._discard(server, list(identifiers - self._expected(server)))
 
     async def _discard(self, server: int, identifiers: list[str]) -> None:
         body = json.dumps(identifiers).encode()

@@ -6,8 +6,10 @@ all that the paper's log records, in far fewer lines.
 
 import json
 from collections import defaultdict
+from contextlib import suppress
 
 from codedcache.coding.placement import Layer, Pattern, Placement, Span
+from codedcache.errors import DiskFullError
 from codedcache_coordinator.database import Database
 
 
@@ -65,5 +67,6 @@ class SegmentLog:
     def note(self, user: int, cache_bytes: int | None) -> None:
         if (user, cache_bytes) not in self.holdings.items():
             self.holdings[user] = cache_bytes
-            with self._database.transaction() as sql:
+            # A full disk must not stop deliveries, and every cache is checked after a restart.
+            with suppress(DiskFullError), self._database.transaction() as sql:
                 sql.execute("REPLACE INTO holdings VALUES (?, ?)", (user, cache_bytes))
