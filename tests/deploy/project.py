@@ -20,10 +20,12 @@ USERS = [name for name in NODES if name.startswith("user-")]
 
 
 class Project:
-    def __init__(self, program):
+    def __init__(self, program, folder):
         self.name = f"codedcache-test-{secrets.token_hex(4)}"
         self.command = [*program, "--project-name", self.name, "--file", str(FILE)]
-        self.command += ["--env-file", os.devnull]
+        # In place of the developer's own .env.
+        (folder / "empty.env").touch()
+        self.command += ["--env-file", str(folder / "empty.env")]
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith("CODEDCACHE_")}
         self.environment |= {"CODEDCACHE_IMAGE": self.name, "COMPOSE_HTTP_TIMEOUT": "600"}
         for service in ("coordinator", *USERS):
@@ -98,7 +100,7 @@ def built_project(folder):
         pytest.skip("no Docker engine answers")
     if not (program := compose_program()):
         pytest.skip("neither `docker compose` nor `docker-compose` is installed")
-    project = Project(program)
+    project = Project(program, folder)
     with ExitStack() as stack:
         if not {"BUILD_IMAGE", "RUN_IMAGE"} <= os.environ.keys():
             if obstacle := bases.obstacle():
