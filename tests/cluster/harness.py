@@ -1,5 +1,6 @@
 """A cluster of real processes whose nodes a test can kill, restart and put proxies before."""
 
+import gc
 import multiprocessing
 import os
 import random
@@ -27,6 +28,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "user")]
     + ["codedcache_cli.nodes", "codedcache.client", "highspy", "pytest", "tests.cluster.harness"]
+    + ["anyio._backends._asyncio", "uvicorn.lifespan.on", "uvicorn.loops.auto", "uvloop"]
 )
 
 
@@ -45,6 +47,8 @@ def eventually(condition, seconds=60):
 
 
 def _be_node(role, options, listener, log):
+    # Collecting would copy every page that the node shares with the fork server.
+    gc.freeze()
     with log.open("ab") as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)

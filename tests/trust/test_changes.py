@@ -11,6 +11,7 @@ from tests.trust.audit import audit, delivered, payload
 from tests.trust.faults import cluster_in, flip, revive, wipe
 
 SIZE = 120_000
+CHANGES = ["replace", "grow", "delete", "delete and add", "add"]
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +52,14 @@ def test_files_added_one_at_a_time_share_rows(tmp_path):
     assert stored / (40 * 100_000) == pytest.approx(1.5, abs=0.03)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "elimination"])
-@pytest.mark.parametrize("change", ["replace", "grow", "delete", "delete and add", "add"])
+@pytest.mark.parametrize(
+    ("change", "scheme"),
+    [
+        *((change, "auto") for change in CHANGES),
+        (CHANGES[0], "elimination"),
+        *(pytest.param(change, "elimination", marks=pytest.mark.slow) for change in CHANGES[1:]),
+    ],
+)
 def test_a_change_after_placement_never_gives_stale_bytes(cluster, change, scheme):
     files = cluster.files
     cluster.client.place(t=1, scheme=scheme)

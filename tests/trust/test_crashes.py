@@ -23,6 +23,7 @@ STEPS = {
     "record": ("P", "POST /v1/rows"),
     "discard": ("Q", "POST /v1/discard"),
 }
+VICTIMS = ["coordinator", "A", "P", "Q"]
 COMMITTED = {"record", "discard"}
 
 
@@ -44,13 +45,15 @@ def cluster(running):
     return running
 
 
-def cases(steps, victims):
-    """The coordinator and one server at each step; the other servers are in the slow set."""
+def cases(steps, victims, quick):
+    """At the `quick` steps, the coordinator and the step's own server. The rest are slow."""
     return [
         pytest.param(
             step,
             victim,
-            marks=[] if victim in ("coordinator", STEPS[step][0]) else [pytest.mark.slow],
+            marks=[]
+            if step in quick and victim in ("coordinator", STEPS[step][0])
+            else [pytest.mark.slow],
         )
         for step in steps
         for victim in victims
@@ -67,7 +70,7 @@ def crash(cluster, step, victim, change):
     return acknowledged
 
 
-@pytest.mark.parametrize(("step", "victim"), cases(STEPS, ["coordinator", "A", "P", "Q"]))
+@pytest.mark.parametrize(("step", "victim"), cases(STEPS, VICTIMS, STEPS))
 def test_a_kill_during_a_replacement_leaves_the_old_file_or_the_new(cluster, step, victim):
     new = content("new", SIZE + 30_000)
     acknowledged = crash(cluster, step, victim, lambda: cluster.client.put("a", new))
@@ -80,7 +83,7 @@ def test_a_kill_during_a_replacement_leaves_the_old_file_or_the_new(cluster, ste
 
 
 @pytest.mark.parametrize(
-    ("step", "victim"), cases(["parity order", "record"], ["coordinator", "Q"])
+    ("step", "victim"), cases(["parity order", "record"], ["coordinator", "Q"], ["parity order"])
 )
 def test_a_kill_during_a_first_upload_leaves_the_file_or_no_trace(cluster, step, victim):
     new = content("c", SIZE)
@@ -88,7 +91,9 @@ def test_a_kill_during_a_first_upload_leaves_the_file_or_no_trace(cluster, step,
     audit(cluster, cluster.files | ({"c": new} if step in COMMITTED else {}))
 
 
-@pytest.mark.parametrize(("step", "victim"), cases(list(STEPS)[1:], ["coordinator", "A", "P", "Q"]))
+@pytest.mark.parametrize(
+    ("step", "victim"), cases(list(STEPS)[1:], VICTIMS, ["parity read", "record"])
+)
 def test_a_kill_during_a_delete_leaves_the_file_or_no_trace(cluster, step, victim):
     acknowledged = crash(cluster, step, victim, lambda: cluster.client.remove("a"))
     gone = len(cluster.client.files()) == 1

@@ -90,7 +90,7 @@ class TestWholeFiles:
 class TestStripedFiles:
     @pytest.mark.parametrize(
         "pair",
-        [p if p in ("AD", "BP", "PQ") else pytest.param(p, marks=pytest.mark.slow) for p in PAIRS],
+        [p if p == "BP" else pytest.param(p, marks=pytest.mark.slow) for p in PAIRS],
     )
     def test_every_pair_can_be_lost(self, striped, pair):
         lose_deliver_and_heal(striped, pair)
