@@ -6,7 +6,7 @@ KERNEL := $(wildcard shared/codedcache/coding/kernel/*.[ch])
 # Every node and test process would otherwise compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-compose test-install chaos bench check lock clean
+.PHONY: setup demo test test-slow test-compose test-extra chaos bench check lock clean
 
 setup: $(READY)
 
@@ -29,8 +29,8 @@ test-slow: $(READY)
 test-compose: $(READY)
 	$(BIN)/pytest -q -rs -m compose --timeout 1800
 
-test-install: $(READY)
-	$(BIN)/pytest -q -m install --timeout 1800
+test-extra: $(READY)
+	$(BIN)/pytest -q -m extra --timeout 1800 --numprocesses 2 --dist loadfile
 
 chaos: $(READY)
 	$(BIN)/python -m tests.trust.chaos --faults 200 --seed $(or $(SEED),1)

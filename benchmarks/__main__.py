@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import kernel, programs, shaped, unshaped
+from benchmarks import kernel, programs, shaped, unshaped, zipf
 from benchmarks.namespaces import Namespaces
 from codedcache import Store
 from codedcache_cli.reports import print_table
@@ -25,6 +25,7 @@ TARGETS = {
     "unshaped_vs_nginx": 0.3,
     "kernel_vs_isal": 1.0,
     "kernel_small_vs_numpy": 10,
+    "zipf_peak_vs_most_popular": 1.0,
 }
 Results = dict[str, float]
 
@@ -52,6 +53,7 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
     "rates": partial(_in_namespaces, unshaped.rates),
     "memory": partial(_in_namespaces, unshaped.memory),
     "catalogue": partial(_in_namespaces, unshaped.catalogue),
+    "zipf": lambda: {"zipf_peak_vs_most_popular": zipf.run()["ratio"]},
 }
 
 

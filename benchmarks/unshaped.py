@@ -3,7 +3,7 @@
 import shutil
 import statistics
 import subprocess
-import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -90,12 +90,14 @@ def catalogue(network: Namespaces, scratch: Path) -> dict[str, float]:
     results, stored = {}, 0
     with cluster(network, scratch / "cluster", Store(), 2) as running:
         client = running.client
+
+        def put(number: int) -> None:
+            client.put(f"folder-{number % 100}/{number}", number.to_bytes(4) * 1024)
+
         for count in (1000, 10_000):
-            puts = []
-            for number in range(stored, count):
-                began = time.perf_counter()
-                client.put(f"folder-{number % 100}/{number}", number.to_bytes(4) * 1024)
-                puts.append(time.perf_counter() - began)
+            with ThreadPoolExecutor(4) as pool:
+                list(pool.map(put, range(stored, count - 200)))
+            puts = [timed(partial(put, number)) for number in range(count - 200, count)]
             stored = count
             client.place(t=0)
             place = client.place(t=1).seconds
@@ -107,7 +109,7 @@ def catalogue(network: Namespaces, scratch: Path) -> dict[str, float]:
                 repeats=7,
             )
             results |= {
-                f"put_ms_per_file_{count}": 1000 * statistics.median(puts[-500:]),
+                f"put_ms_per_file_{count}": 1000 * statistics.median(puts),
                 f"ls_ms_per_file_{count}": 1000 * times["ls"] / count,
                 f"place_ms_per_file_{count}": 1000 * place / count,
                 f"delivery_ms_{count}": 1000 * times["deliver"],

@@ -13,7 +13,7 @@ from codedcache.coding import kernel
 from tests.cli.running import clean_environment
 from tests.cluster.harness import eventually
 
-pytestmark = pytest.mark.install
+pytestmark = pytest.mark.extra
 ROOT = Path(__file__).parents[1]
 
 

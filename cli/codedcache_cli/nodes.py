@@ -1,5 +1,7 @@
 """Running one node, of any role, in this process."""
 
+import ctypes
+import gc
 import socket
 from collections.abc import Mapping
 from importlib import import_module
@@ -34,9 +36,22 @@ def run_node(
         reason = "is needed" if fault["type"] == "missing" else f"is invalid: {fault['msg']}"
         raise UsageError(f"{_flag(key)} (CODEDCACHE_{key.upper()}) {reason}.") from None
     kernel.path()
+    _keep_freed_memory()
     start_logging(getattr(settings, "name", role))
     with listener or listen(settings.host, settings.port) as bound:
-        serve(module.build(settings, own_url(settings, bound.getsockname()[1])), settings, bound)
+        app = module.build(settings, own_url(settings, bound.getsockname()[1]))
+        # What has been loaded so far stays, and collections that walk it would stall the node.
+        gc.freeze()
+        gc.set_threshold(20_000)
+        serve(app, settings, bound)
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the buffers of one stripe for the next, and not fault them in anew."""
+    trim_threshold, mmap_threshold = -1, -3
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(trim_threshold, 32 << 20)
+        mallopt(mmap_threshold, 16 << 20)
 
 
 def _flag(key: str) -> str:

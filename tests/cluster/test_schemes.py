@@ -69,6 +69,7 @@ def test_striping_divides_the_single_servers_load_among_all(tmp_path, parity):
         assert load == pytest.approx(4 * (4 - 2) / 4 / (3 + parity), rel=0.01)
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize(("parity", "cache", "pairing"), [(0, 18 / 35, None), (2, 6 / 35, 0.4995)])
 def test_fifteen_users_on_the_papers_schemes(tmp_path, parity, cache, pairing):
     size = 455 * KIB
@@ -95,6 +96,7 @@ def test_msr_meets_the_lower_bound_when_all_ask_one_server(tmp_path):
         assert report.lower_bound == pytest.approx(2 / 3)
 
 
+@pytest.mark.extra
 def test_sixty_users_within_a_budget_and_one_who_joins_later(tmp_path):
     size = 128 * KIB
     with stocked(tmp_path, Store(), 60, 20, size) as cluster:

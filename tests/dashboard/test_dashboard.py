@@ -15,6 +15,7 @@ NAMES = [MARKUP, "100%25 a+b&c.bin", "größe 映画.mp4", *(f"clip-{n}.mp4" for
 FILES = {name: content(name, 200_000 + 1000 * index) for index, name in enumerate(NAMES)}
 
 
+@pytest.mark.extra
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 async def test_a_visit_from_an_empty_cluster_to_a_lost_coordinator(tmp_path):
     with Cluster(tmp_path / "cluster", users=["1-4"]) as cluster:

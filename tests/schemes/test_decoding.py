@@ -16,6 +16,10 @@ from tests.memory import deliver, random_files
 PLAIN_SCHEMES = ["uncoded", "direct", "split", "rotate", "rows", "auto"]
 
 
+def seeds(quick, every):
+    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(every)]
+
+
 def random_store(chance):
     layout = chance.choice(["whole", "whole", "whole", "striped"])
     if chance.random() < 0.25:
@@ -27,7 +31,7 @@ def random_network(chance, store):
     return Network(tuple(chance.sample(range(store.servers), chance.randint(0, store.parity))))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(36, 300))
 def test_random_deliveries_decode(seed):
     chance = random.Random(seed)
     store = random_store(chance)
@@ -69,7 +73,7 @@ def test_sizes_around_every_boundary_decode(store, nudge):
     assert cluster.deliver(plan, requests).files == cluster.files
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(6, 60))
 def test_layers_profiles_and_ranges_decode(seed):
     chance = random.Random(seed)
     store = random_store(chance)
@@ -95,7 +99,7 @@ def test_layers_profiles_and_ranges_decode(seed):
         assert cluster.deliver(plan, requests).files == expected
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(16, 60))
 def test_counted_loads_follow_the_formula_and_respect_the_bound(seed):
     chance = random.Random(seed)
     store, users = random_store(chance), chance.randint(2, 5)

@@ -94,7 +94,9 @@ def cluster(tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
 @pytest.mark.parametrize("node", ["relay", "1-2", "P", "coordinator"])
-@pytest.mark.parametrize("examples", [4, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "examples", [pytest.param(4, marks=pytest.mark.extra), pytest.param(60, marks=pytest.mark.slow)]
+)
 def test_no_request_gets_a_5xx(cluster, mock_url, node, examples):
     description = cluster.http("GET", node, "/openapi.json").json()
     # Left in, the token would be what most invalid requests get wrong.

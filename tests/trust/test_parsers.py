@@ -59,11 +59,15 @@ def mangled(chance, data):
     return data
 
 
+def unpacked(wanted, status, media, field, body):
+    return b"".join(unpack_ranges(wanted, status, media, field, [body[:3], body[3:]]))
+
+
 def test_every_legal_response_gives_the_ranges():
     chance = random.Random(1)
     for _ in range(500):
         for wanted, answer, expected in responses(chance):
-            assert unpack_ranges(wanted, *answer) == expected
+            assert unpacked(wanted, *answer) == expected
 
 
 def test_a_mangled_response_gives_an_error_or_the_right_length():
@@ -75,7 +79,7 @@ def test_a_mangled_response_gives_an_error_or_the_right_length():
             else:
                 body = mangled(chance, body)
             try:
-                assert len(unpack_ranges(wanted, status, media, field, body)) == len(expected)
+                assert len(unpacked(wanted, status, media, field, body)) == len(expected)
             except DamageError:
                 refused[kind] += 1
     assert len(refused) == 4
@@ -84,7 +88,7 @@ def test_a_mangled_response_gives_an_error_or_the_right_length():
 def test_a_part_that_is_shorter_than_it_says_is_refused():
     body = b"--cut\r\nContent-Range: bytes 0-3/9\r\n\r\nabc\r\n--cut--\r\n"
     with pytest.raises(DamageError):
-        unpack_ranges([(0, 4)], 206, MULTIPART, "", body)
+        unpacked([(0, 4)], 206, MULTIPART, "", body)
 
 
 def test_a_mangled_range_header_never_reaches_outside_the_body():
@@ -129,7 +133,7 @@ def decode(plan):
         check_plan(plan)
         receiver = Receiver(plan, 0)
         for stripe in islice(receiver.stripes(), 2):
-            payloads = [np.zeros(fetch.size, np.uint8) for fetch in stripe.fetches]
+            payloads = [[np.zeros(fetch.size, np.uint8)] for fetch in stripe.fetches]
             receiver.decode(stripe, payloads, lambda leg, unit, first, out: out.fill(0))
 
 

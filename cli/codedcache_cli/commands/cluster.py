@@ -42,6 +42,9 @@ def serve(
     patience: Annotated[
         float | None, Option(help="Seconds of silence after which a node is down.  [default: 15]")
     ] = None,
+    heartbeat: Annotated[
+        float | None, Option(help="Seconds between reports to the coordinator.  [default: 1]")
+    ] = None,
     spool: Annotated[
         str | None, Option(metavar="SIZE", help="For the relay.  [default: 1GiB]")
     ] = None,

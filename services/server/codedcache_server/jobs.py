@@ -47,6 +47,8 @@ class Jobs:
             check_plan(job.plan)
             server = job.plan.store.index(self._objects.server)
             sender = Sender(job.plan, server, partial(self._read, job))
+            # Should this fail, the first bundle fails in the same way and says so.
+            self._worker.submit(sender.prepare)
         self._jobs[identifier] = _Job(sender)
         if len(self._jobs) > _MAX_JOBS:
             self._jobs.popitem(last=False)

@@ -19,6 +19,7 @@ import numpy as np
 from codedcache.checksums import CHECKSUM, checksum
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.caching import Unit
+from codedcache.coding.grid import Grid
 from codedcache.coding.placement import Pattern, Span
 from codedcache.coding.plan import Leg
 from codedcache.coding.store import Store
@@ -86,41 +87,59 @@ class Cache:
         ):
             yield file
 
-    def read(
-        self, store: Store, objects: RowObjects, leg: Leg, unit: Unit, first: int, out: Bytes
-    ) -> str | None:
-        """Fill `out` with verified columns, and name the file read. A damaged one is removed."""
+    def reader(
+        self, store: Store, objects: RowObjects, leg: Leg, unit: Unit, symbols: int
+    ) -> "UnitReader":
         by_row = {span.row: span for span in leg.spans}
         spans = [by_row[shard.row] for shard in unit]
         size = max(_size_in(span, shard.home) for shard, span in zip(unit, spans, strict=True))
-        grid = leg.pattern.grid(store)
+        name = self.name_of(leg.pattern, unit, spans, symbols, objects)
+        return UnitReader(self, self._folder / name, leg.pattern.grid(store), size)
+
+
+class UnitReader:
+    """Reads one unit, stripe after stripe."""
+
+    def __init__(self, cache: Cache, path: Path, grid: Grid, size: int) -> None:
+        self._cache, self._path, self._grid, self._columns = (
+            cache,
+            str(path),
+            grid,
+            grid.columns(size),
+        )
+        self.name = path.name
+
+    def read(self, first: int, out: Bytes) -> None:
+        """Fill `out` with verified columns. A damaged unit is removed."""
+        grid = self._grid
         stripe, column = divmod(first, grid.width)
-        start, stop = grid.clip(stripe, 0, grid.columns(size))
+        start, stop = grid.clip(stripe, 0, self._columns)
         if first >= stop:
             out[...] = 0
-            return None
-        name = self.name_of(leg.pattern, unit, spans, len(out), objects)
+            return
         whole = out.shape[2] == stop - start and not column
         stored = out if whole else np.empty((*out.shape[:2], stop - start), np.uint8)
         offset = stripe * (len(out) * grid.planes * grid.width + CHECKSUM)
-        self._load(name, offset, stripe, stored.reshape(-1))
+        self._load(offset, stripe, stored.reshape(-1))
         if not whole:
             present = stored[:, :, column : column + out.shape[2]]
             out[:, :, : present.shape[2]] = present
             out[:, :, present.shape[2] :] = 0
-        return name
 
-    def _load(self, name: str, offset: int, stripe: int, symbols: Bytes) -> None:
-        found = bytearray(CHECKSUM)
-        try:
-            with (self._folder / name).open("rb", buffering=0) as file:
-                length = os.preadv(file.fileno(), [symbols.data, found], offset)
-        except OSError:
-            length = 0
-        if length != len(symbols) + CHECKSUM or found != stripe_checksum(name, stripe, symbols):
-            self.drop([name])
-            self.doubted = True
-            raise CacheError(f"Part of the cache of user {self.user} is missing or damaged.")
+    def _load(self, offset: int, stripe: int, symbols: Bytes) -> None:
+        found, length = bytearray(CHECKSUM), 0
+        with suppress(OSError):
+            descriptor = os.open(self._path, os.O_RDONLY)
+            try:
+                length = os.preadv(descriptor, [symbols.data, found], offset)
+            finally:
+                os.close(descriptor)
+        if length != len(symbols) + CHECKSUM or found != stripe_checksum(
+            self.name, stripe, symbols
+        ):
+            self._cache.drop([self.name])
+            self._cache.doubted = True
+            raise CacheError(f"Part of the cache of user {self._cache.user} is missing or damaged.")
 
 
 def stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:

@@ -8,11 +8,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from codedcache.coding.arrays import Bytes
+from codedcache.checksums import Data
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.limits import MAX_RANGES
-from codedcache.planning.stripes import Fetch
+from codedcache.planning.stripes import Fetch, Payload
 from codedcache.web.peers import Peers
 from codedcache.web.ranges import PACKED, range_header, unpack_ranges
 
@@ -34,9 +34,9 @@ class Fetcher:
 
     async def ahead(
         self, items: AsyncIterable[Item], fetches: Callable[[Item], Sequence[Fetch]]
-    ) -> AsyncGenerator[tuple[Item, list[Bytes]], None]:
+    ) -> AsyncGenerator[tuple[Item, list[Payload]], None]:
         """Each item in order with its payloads. A failure is raised when its item's turn comes."""
-        pending: deque[tuple[Item, int, list[asyncio.Task[Bytes]]]] = deque()
+        pending: deque[tuple[Item, int, list[asyncio.Task[Payload]]]] = deque()
         try:
             async for item in items:
                 wanted = fetches(item)
@@ -56,7 +56,7 @@ class Fetcher:
                 task.cancel()
             await asyncio.gather(*left, return_exceptions=True)
 
-    async def _fetch(self, fetch: Fetch) -> Bytes:
+    async def _fetch(self, fetch: Fetch) -> Payload:
         server = self._store.names[fetch.server]
         url = f"{self._relay}/v1/servers/{server}/bundles/{self._job}/{fetch.leg}/{fetch.stripe}"
         ranges = fetch.ranges.tolist()
@@ -64,9 +64,9 @@ class Fetcher:
             await self._persist(url, server, ranges[first : first + MAX_RANGES])
             for first in range(0, len(ranges), MAX_RANGES)
         ]
-        return np.frombuffer(b"".join(parts), np.uint8)
+        return [np.frombuffer(piece, np.uint8) for part in parts for piece in part]
 
-    async def _persist(self, url: str, server: str, ranges: list[list[int]]) -> bytes:
+    async def _persist(self, url: str, server: str, ranges: list[list[int]]) -> Sequence[Data]:
         """Wait for a relay that is restarting."""
         deadline, pause = None, 0.05
         while True:
@@ -85,12 +85,12 @@ class Fetcher:
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
-    async def _get(self, url: str, ranges: list[list[int]]) -> bytes:
+    async def _get(self, url: str, ranges: list[list[int]]) -> Sequence[Data]:
         headers = {"Range": range_header(ranges), "Accept": f"{PACKED}, */*"}
         async with self._peers.open(
             "GET", url, RELAY, headers=headers, waits=_QUEUE_WAITS
         ) as reply:
-            body = await reply.read()
-        self.received += len(body)
+            body = [chunk async for chunk, _ in reply.content.iter_chunks()]
+        self.received += sum(map(len, body))
         stated = reply.headers.get("Content-Range", "")
         return unpack_ranges(ranges, reply.status, reply.content_type, stated, body)

@@ -6,11 +6,10 @@ from contextlib import ExitStack, aclosing
 from functools import partial
 from typing import BinaryIO, NamedTuple
 
-from codedcache.coding.arrays import Bytes
 from codedcache.coding.checks import check_layout
 from codedcache.coding.placement import Shard
 from codedcache.planning.caches import CacheUnit, Filler
-from codedcache.planning.stripes import Fetch
+from codedcache.planning.stripes import Fetch, Payload
 from codedcache.web.logs import log
 from codedcache.wire.jobs import FillJob
 from codedcache_user.cache import stripe_checksum
@@ -80,6 +79,6 @@ def _make_room(site: Site, user: int, job: FillJob, filler: Filler) -> dict[str,
     return lacking
 
 
-def _store(filler: Filler, part: _Part, payloads: list[Bytes], file: BinaryIO) -> int:
+def _store(filler: Filler, part: _Part, payloads: list[Payload], file: BinaryIO) -> int:
     symbols = filler.symbols(part.unit, part.stripe, dict(zip(part.fetches, payloads, strict=True)))
     return file.write(symbols.data) + file.write(stripe_checksum(part.name, part.stripe, symbols))

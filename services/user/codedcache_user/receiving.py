@@ -1,8 +1,9 @@
 """Carrying one request through, attempt after attempt, as a stream of verified bytes."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import aclosing, suppress
 from functools import partial
+from itertools import islice
 
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.caching import Unit
@@ -10,11 +11,13 @@ from codedcache.coding.checks import blaming_the_plan, check_plan
 from codedcache.coding.plan import Leg
 from codedcache.errors import CacheError, CodedCacheError
 from codedcache.planning.receiving import Receiver, Stripe
+from codedcache.planning.stripes import Payload
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Outcome, Ticket, Verdict
 from codedcache.wire.problems import Problem, parse_answer
+from codedcache_user.cache import UnitReader
 from codedcache_user.fetching import Fetcher
 from codedcache_user.site import Site
 from codedcache_user.verifying import Verifier
@@ -80,27 +83,36 @@ class Reception:
         check_plan(plan)
         receiver = Receiver(plan, assignment.request)
         cache = site.caches[self._ticket.user]
-        used: set[str] = set()
+        readers: dict[tuple[int, Unit], UnitReader] = {}
         self._verifier.begin(assignment.checksums)
         self._fetchers.append(site.fetcher(plan.store, assignment.job))
 
         def read(leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
-            if name := cache.read(plan.store, assignment.objects, leg, unit, first, out):
-                used.add(name)
+            key = id(leg), unit
+            if key not in readers:
+                readers[key] = cache.reader(plan.store, assignment.objects, leg, unit, len(out))
+            readers[key].read(first, out)
 
-        def decode(stripe: Stripe, payloads: list[Bytes]) -> memoryview:
+        def decode(stripe: Stripe, payloads: list[Payload]) -> list[memoryview]:
             decoded = receiver.decode(stripe, payloads, read)
             try:
                 return self._verifier.feed(stripe.offset, decoded)
             except CacheError:
                 # A unit that was filled from damaged bundles passes its own checksums.
-                cache.drop(used)
+                cache.drop([reader.name for reader in readers.values()])
                 raise
 
-        fetched = self._fetchers[-1].ahead(site.computed(receiver.stripes()), lambda s: s.fetches)
+        def stripes() -> Iterator[Stripe]:
+            every = receiver.stripes()
+            yield from islice(every, 1)
+            # By now the first stripe has been asked for.
+            receiver.prepare()
+            yield from every
+
+        fetched = self._fetchers[-1].ahead(site.computed(stripes()), lambda s: s.fetches)
         async with aclosing(fetched):
             async for stripe, payloads in fetched:
-                if verified := await site.compute(partial(decode, stripe, payloads)):
+                for verified in await site.compute(partial(decode, stripe, payloads)):
                     site.progress[self._ticket.id] += len(verified)
                     yield verified
         self._verifier.finish()

@@ -2,7 +2,7 @@
 
 import hashlib
 
-from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
+from codedcache.checksums import BLOCK, CHECKSUM, block_checksums
 from codedcache.coding.arrays import Bytes
 from codedcache.errors import CacheError, DamageError
 from codedcache.wire.nodes import Ticket
@@ -21,29 +21,41 @@ class Verifier:
         """Start an attempt, given the checksums of the blocks from `reached` on."""
         self._checksums, self._first, self._held = checksums, self.reached // BLOCK, b""
 
-    def feed(self, offset: int, data: Bytes) -> memoryview:
+    def feed(self, offset: int, data: Bytes) -> list[memoryview]:
         """Take the file's bytes at `offset`, and return the next ones that are now verified."""
-        stop = self._ticket.stop
         skip = self.reached + len(self._held) - offset
         if skip < 0:
             raise DamageError("The plan skips part of the file.")
-        joined = memoryview(self._held + data[skip : max(stop - offset, 0)].data)
-        whole = len(joined) if self.reached + len(joined) == stop else len(joined) // BLOCK * BLOCK
-        verified, self._held = joined[:whole], bytes(joined[whole:])
-        first = self.reached // BLOCK
-        expected = self._checksums[(first - self._first) * CHECKSUM :][
-            : blocks_in(whole) * CHECKSUM
-        ]
-        if block_checksums(verified, first) != expected:
-            raise CacheError(f"The bytes decoded near offset {self.reached} fail their checksum.")
-        if self._digest and whole:
-            digest = self._digest.copy()
-            digest.update(verified)
-            if self.reached + whole == stop and digest.hexdigest() != self._ticket.file.sha256:
-                raise DamageError("The decoded file does not have the catalogue's SHA-256.")
-            self._digest = digest
-        self.reached += whole
-        return verified
+        fresh = data[skip : max(self._ticket.stop - offset, 0)].data
+        # Only the block that the last stripe left open is copied.
+        missing = -len(self._held) % BLOCK
+        pieces = [memoryview(self._held + fresh[:missing]), fresh[missing:]]
+        end = self.reached + sum(map(len, pieces))
+        spare = 0 if end == self._ticket.stop else end % BLOCK
+        last = pieces.pop() or pieces.pop()
+        pieces.append(last[: len(last) - spare])
+        pieces = [piece for piece in pieces if piece]
+        self._accept(pieces)
+        self._held = bytes(last[len(last) - spare :])
+        return pieces
+
+    def _accept(self, pieces: list[memoryview]) -> None:
+        """Move on only if they all pass, since a retry resumes after what was let through."""
+        reached, digest = self.reached, self._digest and self._digest.copy()
+        for piece in pieces:
+            found = block_checksums(piece, reached // BLOCK)
+            if not self._checksums.startswith(found, (reached // BLOCK - self._first) * CHECKSUM):
+                raise CacheError(f"The bytes decoded near offset {reached} fail their checksum.")
+            if digest:
+                digest.update(piece)
+            reached += len(piece)
+        if (
+            digest
+            and reached == self._ticket.stop
+            and digest.hexdigest() != self._ticket.file.sha256
+        ):
+            raise DamageError("The decoded file does not have the catalogue's SHA-256.")
+        self.reached, self._digest = reached, digest
 
     def finish(self) -> None:
         if self.reached != self._ticket.stop:

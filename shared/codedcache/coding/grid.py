@@ -23,16 +23,19 @@ from codedcache.coding.store import LANE
 
 _CELLS_BEFORE_GROWTH = 256
 _MAX_CELL = 1024
-_STRIPE_BYTES = 2 << 20
+_STRIPE_BYTES = 3 << 20
+_NARROW_STRIPE_BYTES = 4 << 20
 
 
 def stripe_width(segments: int, planes: int) -> int:
-    """The width for stripes of 1 to 2 MiB, or more where columns would be too few to divide.
+    """The width for stripes of 1.5 to 3 MiB, or more where columns would be too few to divide.
 
     Widths are three lanes times a power of two, so that halves and thirds are exact.
     """
     width = 3 * LANE
-    while segments * planes * width * 2 <= _STRIPE_BYTES * (2 if width < 768 else 1):
+    while segments * planes * width * 2 <= (
+        _STRIPE_BYTES if width >= 768 else _NARROW_STRIPE_BYTES
+    ):
         width *= 2
     return width
 

@@ -13,7 +13,7 @@ from codedcache.coding.placement import Layer, Pattern, Placement, Row, Shard, S
 from codedcache.coding.plan import Leg, Plan
 from codedcache.coding.store import Store
 from codedcache.coding.striping import scheme_spans, scheme_store, unit_at
-from codedcache.planning.stripes import Fetch, scratch
+from codedcache.planning.stripes import Fetch, Payload, scratch
 from codedcache.schemes import AUTO, caching_of, scheme_named
 
 FILL = "fill"
@@ -112,7 +112,7 @@ class Filler:
                 fetches[shard] = Fetch(shard.home, self._legs[pattern, span], stripe, ranges)
         return fetches
 
-    def symbols(self, unit: CacheUnit, stripe: int, payloads: Mapping[Shard, Bytes]) -> Bytes:
+    def symbols(self, unit: CacheUnit, stripe: int, payloads: Mapping[Shard, Payload]) -> Bytes:
         """The unit's symbols in one stripe, valid until this thread's next program runs."""
         pattern, planes = unit.layer.pattern, self._store.planes
         first, last = pattern.grid(self._store).clip(stripe, 0, unit.columns)
@@ -123,7 +123,7 @@ class Filler:
         for shard, seen in zip(unit.unit, unit.seen, strict=True):
             if seen in program.inputs:
                 segments = memory[program.inputs[seen]].reshape(-1, planes, width)
-                payload = payloads.get(shard, np.empty(0, np.uint8))
+                payload = np.concatenate(payloads.get(shard, [np.empty(0, np.uint8)]))
                 filled = payload.size // (len(segments) * planes)
                 segments[:, :, :filled] = payload.reshape(len(segments), planes, filled)
                 segments[:, :, filled:] = 0

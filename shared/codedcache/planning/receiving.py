@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from codedcache.coding.decoding import Cached, Decoder, Received
 from codedcache.coding.grid import gather_lanes
 from codedcache.coding.plan import Frame, Leg, Plan
 from codedcache.coding.striping import scheme_frame, spread_decoder
-from codedcache.planning.stripes import Fetch, scratch
+from codedcache.planning.stripes import Fetch, Payload, scratch
 from codedcache.schemes import scheme_named
 
+_PROGRAMS = 2
+"""Programs kept at a time: as a rule, one for whole stripes and one for the last."""
 ReadCache = Callable[[Leg, Unit, int, Bytes], None]
 """Fills an array of [symbol, plane, column] with a unit's columns from the given one on. The
 columns lie in one stripe, and those past the unit's end are zeros."""
@@ -58,7 +60,17 @@ class Receiver:
             for want in leg.wants
             if request in want.requests
         }
-        self._decoder = lru_cache(maxsize=2)(self._compile)
+        self._decoder = lru_cache(maxsize=_PROGRAMS)(self._compile)
+
+    def prepare(self) -> None:
+        """Compile the first few programs now, while there is nothing to decode yet."""
+        widths = (
+            (number, last - first)
+            for _, stripe, number in self._schedule()
+            for first, last in [self._columns(number, stripe)]
+        )
+        for key, _ in islice(groupby(widths), _PROGRAMS):
+            self._decoder(*key)
 
     def stripes(self) -> Iterator[Stripe]:
         """The stripes in the file's order. Advancing this compiles programs, and can be slow."""
@@ -73,7 +85,7 @@ class Receiver:
             steps = [self._step(number, stripe) for number in numbers]
             yield Stripe(stripe, offset * self._shards, length * self._shards, steps)
 
-    def decode(self, stripe: Stripe, payloads: Sequence[Bytes], read: ReadCache) -> Bytes:
+    def decode(self, stripe: Stripe, payloads: Sequence[Payload], read: ReadCache) -> Bytes:
         """The stripe's bytes, given one payload for each of its fetches."""
         grid = stripe.steps[0].leg.pattern.grid(self._plan.store)
         remaining = iter(payloads)
@@ -82,7 +94,7 @@ class Receiver:
             program, width = step.decoder.program, step.last - step.first
             memory = scratch(program.size)
             for fetch in step.fetches:
-                memory[program.inputs[Received(fetch.server)]] = next(remaining)
+                np.concatenate(next(remaining), out=memory[program.inputs[Received(fetch.server)]])
             for key, region in program.inputs.items():
                 if isinstance(key, Cached):
                     symbols = memory[region].reshape(-1, grid.planes, width)
@@ -103,9 +115,12 @@ class Receiver:
             for stripe in leg.pattern.grid(self._plan.store).stripes(leg.first, leg.last):
                 yield starts[number], stripe, number
 
-    def _step(self, number: int, stripe: int) -> Step:
+    def _columns(self, number: int, stripe: int) -> tuple[int, int]:
         leg = self._plan.legs[number]
-        first, last = leg.pattern.grid(self._plan.store).clip(stripe, leg.first, leg.last)
+        return leg.pattern.grid(self._plan.store).clip(stripe, leg.first, leg.last)
+
+    def _step(self, number: int, stripe: int) -> Step:
+        leg, (first, last) = self._plan.legs[number], self._columns(number, stripe)
         decoder = self._decoder(number, last - first)
         fetches = [Fetch(server, number, stripe, runs) for server, runs in decoder.ranges.items()]
         return Step(leg, first, last, decoder, fetches)

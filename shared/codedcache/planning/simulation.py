@@ -16,7 +16,7 @@ from codedcache.coding.store import LANE, Store, generator
 from codedcache.planning.caches import Filler, fill_plan
 from codedcache.planning.receiving import Receiver
 from codedcache.planning.sending import Sender
-from codedcache.planning.stripes import Fetch
+from codedcache.planning.stripes import Fetch, Payload
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class MemoryCluster:
             decoded, taken = bytearray(size), 0
             for stripe in receiver.stripes():
                 payloads = [network.take(fetch) for fetch in stripe.fetches]
-                taken += sum(map(len, payloads))
+                taken += sum(len(piece) for payload in payloads for piece in payload)
                 data = receiver.decode(stripe, payloads, read)
                 decoded[stripe.offset : stripe.offset + len(data)] = data.tobytes()
             files.append(bytes(decoded[:size][request.start : request.stop]))
@@ -139,9 +139,9 @@ class _Bundles:
         }
         self._bundle = cache(self._produce)
 
-    def take(self, fetch: Fetch) -> Bytes:
+    def take(self, fetch: Fetch) -> Payload:
         bundle = self._bundle(fetch.server, fetch.leg, fetch.stripe)
-        return np.concatenate([bundle[start:stop] for start, stop in fetch.ranges.tolist()])
+        return [bundle[start:stop] for start, stop in fetch.ranges.tolist()]
 
     def _produce(self, server: int, leg: int, stripe: int) -> Bytes:
         bundle = self._senders[server].bundle(leg, stripe).copy()

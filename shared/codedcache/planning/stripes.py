@@ -2,10 +2,14 @@
 
 import threading
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from codedcache.coding.arrays import Bytes, Ints
+
+Payload: TypeAlias = list[Bytes]
+"""What a fetch brings, in the pieces in which it arrived. Joining them would be one more copy."""
 
 _local = threading.local()
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from codedcache.checksums import Data
 from codedcache.errors import DamageError, UsageError
 from codedcache.limits import MAX_RANGES
 
@@ -50,13 +51,18 @@ def parse_ranges(header: str | None, size: int) -> list[Range] | None:
 
 
 def unpack_ranges(
-    wanted: Sequence[Sequence[int]], status: int, media_type: str, range_field: str, body: bytes
-) -> bytes:
-    """The ascending ranges `wanted`, end to end, from any response that HTTP allows for them."""
+    wanted: Sequence[Sequence[int]],
+    status: int,
+    media_type: str,
+    range_field: str,
+    chunks: Sequence[bytes],
+) -> Sequence[Data]:
+    """The ascending ranges `wanted`, in pieces, from any response that HTTP allows for them."""
     if status == 206 and media_type == PACKED:
-        if len(body) != sum(stop - start for start, stop in wanted):
+        if sum(map(len, chunks)) != sum(stop - start for start, stop in wanted):
             raise _malformed()
-        return body
+        return chunks
+    body = b"".join(chunks)
     view = memoryview(body)
     if status != 206:
         parts = [(0, view)]
@@ -75,7 +81,7 @@ def unpack_ranges(
             raise _malformed()
         offset, part = parts[index]
         pieces.append(part[start - offset : stop - offset])
-    return b"".join(pieces)
+    return pieces
 
 
 def _multipart(body: bytes) -> list[tuple[int, memoryview]]:
