@@ -14,12 +14,12 @@ from contextlib import contextmanager, suppress
 
 from codedcache.errors import CodedCacheError, DiskFullError
 from codedcache.web.logs import log
+from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import Inventory
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.catalogue import Catalogue
 from codedcache_coordinator.nodes import Nodes
-from codedcache_coordinator.tasks import all_or_none
 
 _SWEEP_SECONDS = 300
 _RETRY_SECONDS = 1

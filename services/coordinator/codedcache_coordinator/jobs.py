@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from codedcache.coding.plan import Plan
 from codedcache.errors import CodedCacheError
+from codedcache.web.tasks import each
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import RowObjects, SendJob
 from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.nodes import Nodes
-from codedcache_coordinator.tasks import each
 
 
 def new_id() -> str:

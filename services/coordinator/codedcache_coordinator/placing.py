@@ -11,6 +11,7 @@ from codedcache.errors import CodedCacheError, ConflictError, NotFoundError, Una
 from codedcache.planning.caches import fill_plan, layer_bytes
 from codedcache.planning.placing import plan_placement, still_valid
 from codedcache.web.logs import log, working_on
+from codedcache.web.tasks import each
 from codedcache.wire.api import (
     Activity,
     LayerInfo,
@@ -24,7 +25,6 @@ from codedcache.wire.nodes import CacheState
 from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.jobs import ServerJob, new_id
 from codedcache_coordinator.parts import Parts
-from codedcache_coordinator.tasks import each
 
 _REFILL_SECONDS = 0.25
 _LONGEST_PAUSE = 60

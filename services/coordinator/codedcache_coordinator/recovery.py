@@ -2,6 +2,7 @@
 
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, ConflictError, FormatError, UnavailableError
+from codedcache.web.tasks import each
 from codedcache.wire.api import RecoveryReport
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowRecord
@@ -9,7 +10,6 @@ from codedcache_coordinator.catalogue import Catalogue
 from codedcache_coordinator.database import store_flags
 from codedcache_coordinator.janitor import recorded_versions
 from codedcache_coordinator.parts import Parts
-from codedcache_coordinator.tasks import each
 
 
 async def recover(parts: Parts) -> RecoveryReport:

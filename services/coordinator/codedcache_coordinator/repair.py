@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from codedcache.errors import CodedCacheError, DamageError, FormatError
 from codedcache.web.logs import log, working_on
+from codedcache.web.tasks import Locks, each
 from codedcache.wire.api import Activity, Damage, HealReport, ScrubReport
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
@@ -13,7 +14,6 @@ from codedcache_coordinator.building import rebuild_order
 from codedcache_coordinator.janitor import recorded_versions
 from codedcache_coordinator.jobs import ServerJob, new_id
 from codedcache_coordinator.parts import Parts
-from codedcache_coordinator.tasks import Locks, each
 
 _BATCH_BYTES = 256 << 20
 _BATCH_OBJECTS = 256

@@ -19,6 +19,7 @@ from codedcache.coding.grid import deal_lanes, striped_sizes
 from codedcache.errors import CodedCacheError, DamageError, UsageError
 from codedcache.names import check_name
 from codedcache.web.pieces import pieces
+from codedcache.web.tasks import Locks, all_or_none, each
 from codedcache.wire.api import FileInfo
 from codedcache.wire.jobs import Receipt, UpdateOrder
 from codedcache.wire.problems import parse_answer
@@ -28,7 +29,6 @@ from codedcache_coordinator.catalogue import Catalogue, Slot
 from codedcache_coordinator.janitor import Janitor
 from codedcache_coordinator.nodes import Nodes
 from codedcache_coordinator.slots import Slots
-from codedcache_coordinator.tasks import Locks, all_or_none, each
 
 _PIECE = 16 * BLOCK
 _STALL_SECONDS = 120

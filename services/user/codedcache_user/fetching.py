@@ -33,17 +33,24 @@ class Fetcher:
         self.received = 0
 
     async def ahead(
-        self, items: AsyncIterable[Item], fetches: Callable[[Item], Sequence[Fetch]]
+        self,
+        items: AsyncIterable[Item],
+        fetches: Callable[[Item], Sequence[Fetch]],
+        streams: int = 1,
     ) -> AsyncGenerator[tuple[Item, list[Payload]], None]:
-        """Each item in order with its payloads. A failure is raised when its item's turn comes."""
+        """Each item in order with its payloads. A failure is raised when its item's turn comes.
+
+        `streams` is how many of these run side by side, and share the memory for looking ahead.
+        """
+        most_items, most_bytes = max(_AHEAD_ITEMS // streams, 2), _AHEAD_BYTES // streams
         pending: deque[tuple[Item, int, list[asyncio.Task[Payload]]]] = deque()
         try:
             async for item in items:
                 wanted = fetches(item)
                 tasks = [asyncio.create_task(self._fetch(fetch)) for fetch in wanted]
                 pending.append((item, sum(fetch.size for fetch in wanted), tasks))
-                while len(pending) > _AHEAD_ITEMS or (
-                    len(pending) > 1 and sum(size for _, size, _ in pending) > _AHEAD_BYTES
+                while len(pending) > most_items or (
+                    len(pending) > 1 and sum(size for _, size, _ in pending) > most_bytes
                 ):
                     yield pending[0][0], await asyncio.gather(*pending[0][2])
                     pending.popleft()

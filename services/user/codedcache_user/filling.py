@@ -1,6 +1,7 @@
 """Bringing a user's cache up to a placement, by fetching only the units that it lacks."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, aclosing
 from functools import partial
@@ -11,6 +12,7 @@ from codedcache.coding.placement import Shard
 from codedcache.planning.caches import CacheUnit, Filler
 from codedcache.planning.stripes import Fetch, Payload
 from codedcache.web.logs import log
+from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import FillJob
 from codedcache_user.cache import stripe_checksum
 from codedcache_user.site import Site
@@ -32,25 +34,32 @@ async def fill(site: Site, user: int, identifier: str) -> int:
     filler = await asyncio.to_thread(Filler, job.store, job.placement, user)
     lacking = await asyncio.to_thread(_make_room, site, user, job, filler)
 
-    async def parts() -> AsyncIterator[_Part]:
-        for name, unit in lacking.items():
+    # Each data server's files go by themselves, so that all the uplinks are busy at once.
+    by_home: dict[int, dict[str, CacheUnit]] = defaultdict(dict)
+    for name, unit in lacking.items():
+        by_home[unit.unit[0].home][name] = unit
+    fetcher = site.fetcher(job.store, identifier)
+
+    async def parts(units: dict[str, CacheUnit]) -> AsyncIterator[_Part]:
+        for name, unit in units.items():
             for stripe in unit.stripes:
                 yield _Part(name, unit, stripe, filler.fetches(unit, stripe))
 
-    fetcher = site.fetcher(job.store, identifier)
-    site.progress[key] = 0
-    try:
+    async def fetch(units: dict[str, CacheUnit]) -> None:
+        fetched = fetcher.ahead(parts(units), lambda p: list(p.fetches.values()), len(by_home))
         with ExitStack() as unit_file:
-            fetched = fetcher.ahead(parts(), lambda part: list(part.fetches.values()))
             async with aclosing(fetched):
                 async for part, payloads in fetched:
                     if part.stripe == 0:
                         file = unit_file.enter_context(cache.writing(part.name))
-                    site.progress[key] += await site.compute(
-                        partial(_store, filler, part, payloads, file)
-                    )
+                    written = await site.compute(partial(_store, filler, part, payloads, file))
+                    site.progress[key] += written
                     if part.stripe == part.unit.stripes[-1]:
                         unit_file.close()
+
+    site.progress[key] = 0
+    try:
+        await all_or_none(map(fetch, by_home.values()))
     finally:
         del site.progress[key]
     log.info("User %d fetched %d bytes for its cache.", user, fetcher.received)
