@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import kernel, programs, shaped, unshaped, zipf
+from benchmarks import kernel, loads, programs, shaped, unshaped, zipf
 from benchmarks.namespaces import Namespaces
 from codedcache import Store
 from codedcache_cli.reports import print_table
@@ -48,6 +48,7 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
         **programs.small_pieces(),
     },
     "planning": programs.planning,
+    "loads": loads.run,
     "shaped": partial(_in_namespaces, shaped.balanced),
     "one-server": partial(_in_namespaces, shaped.one_server),
     "rates": partial(_in_namespaces, unshaped.rates),

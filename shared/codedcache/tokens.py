@@ -35,6 +35,8 @@ def load_token(token: str | None, file: Path | None) -> str:
             raise UsageError(f"Cannot read the token file {file}: {error.strerror}.") from None
         wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
         token = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        if not token.strip():
+            raise UsageError(f"The token file {file} is empty; fill it with `codedcache token`.")
     token = (token or "").strip()
     if not token:
         raise UsageError("No token was given; set CODEDCACHE_TOKEN or CODEDCACHE_TOKEN_FILE.")
