@@ -15,7 +15,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from codedcache.disk import read_versioned, replacing
 from codedcache.errors import DamageError, NotFoundError, UnavailableError, UsageError
 from codedcache.names import url_path
-from codedcache.tokens import load_token, user_token
+from codedcache.tokens import load_token, token_from_environment, user_token
 from codedcache.wire import api
 from codedcache.wire.problems import error_from, invalid
 
@@ -62,9 +62,7 @@ class Client:
             return cls(cluster["nodes"]["coordinator"]["url"], cluster["token"], ca=ca)
         if not (url := os.environ.get("CODEDCACHE_URL")):
             raise UsageError("No cluster was named; give --state DIR or set CODEDCACHE_URL.")
-        file = os.environ.get("CODEDCACHE_TOKEN_FILE")
-        token = load_token(os.environ.get("CODEDCACHE_TOKEN"), Path(file) if file else None)
-        return cls(url, token, ca=ca)
+        return cls(url, token_from_environment(), ca=ca)
 
     def __enter__(self) -> Self:
         return self

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import os
 import secrets
 from pathlib import Path
 
@@ -46,3 +47,8 @@ def load_token(token: str | None, file: Path | None) -> str:
             "make one with `codedcache token`."
         )
     return token
+
+
+def token_from_environment() -> str:
+    file = os.environ.get("CODEDCACHE_TOKEN_FILE")
+    return load_token(os.environ.get("CODEDCACHE_TOKEN"), Path(file) if file else None)

@@ -69,15 +69,12 @@ def token(
     state: o.State = None,
 ) -> None:
     """Print a new operator's token; with --state, that cluster's."""
-    import os
-
-    from codedcache.tokens import load_token, new_token, user_token
+    from codedcache.tokens import load_token, new_token, token_from_environment, user_token
 
     if state:
         secret = load_token(None, state / "token")
     elif user:
-        file = os.environ.get("CODEDCACHE_TOKEN_FILE")
-        secret = load_token(os.environ.get("CODEDCACHE_TOKEN"), Path(file) if file else None)
+        secret = token_from_environment()
     else:
         secret = new_token()
     print(user_token(secret) if user else secret)

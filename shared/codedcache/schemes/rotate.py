@@ -18,9 +18,7 @@ class Rotate(Scheme):
     name = "rotate"
 
     def misfit(self, store: Store, network: Network) -> str | None:
-        if len(network.live(store)) < store.data_servers:
-            return f"it needs {store.data_servers} servers that are up"
-        return None
+        return too_few_to_rotate(store, network)
 
     def write(self, frame: Frame, draft: Draft) -> None:
         needs = needs_of(frame.leg)
@@ -32,6 +30,12 @@ class Rotate(Scheme):
         idle = pattern.profiles - len(frame.leg.wants)
         sets = choose(pattern.profiles, pattern.t + 1) - choose(idle, pattern.t + 1)
         return sets * rotation_shares(frame, frame.live, frame.store.data_servers)
+
+
+def too_few_to_rotate(store: Store, network: Network) -> str | None:
+    if len(network.live(store)) < store.data_servers:
+        return f"it needs {store.data_servers} servers that are up"
+    return None
 
 
 def rotation_shares(frame: Frame, servers: list[int], takers: int) -> Floats:

@@ -8,6 +8,7 @@ from collections.abc import Hashable
 from codedcache.coding.legs import Claim
 from codedcache.coding.plan import Frame, Network
 from codedcache.coding.store import Store
+from codedcache.schemes.rotate import too_few_to_rotate
 from codedcache.schemes.uncoded import Uncoded
 
 
@@ -15,9 +16,7 @@ class Rows(Uncoded):
     name = "rows"
 
     def misfit(self, store: Store, network: Network) -> str | None:
-        if len(network.live(store)) < store.data_servers:
-            return f"it needs {store.data_servers} servers that are up"
-        return None
+        return too_few_to_rotate(store, network)
 
     def sent_together(self, claim: Claim) -> Hashable:
         return claim.span
