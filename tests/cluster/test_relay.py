@@ -1,5 +1,7 @@
-"""The relay's spool."""
+"""The relay's spool, and its connections to the servers."""
 
+import re
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 from codedcache.coding.store import Store
@@ -26,3 +28,26 @@ def test_a_slow_user_neither_grows_the_spool_nor_delays_the_other(tmp_path):
         (report,) = eventually(lambda: [r for r in cluster.client.deliveries() if r.finished])
         # What the slow user needed had left the spool, and sending it again was counted.
         assert 1 < report.peak_load <= 2
+
+
+def test_a_server_shrugs_off_a_client_that_hangs_up_on_pipelined_requests(tmp_path):
+    size = 1 << 20
+    with Cluster(tmp_path, Store(1, 0), users=["1"]) as cluster:
+        cluster.put({"file": size})
+        (stored,) = (tmp_path / "A" / "objects").iterdir()
+        request = (
+            f"GET /v1/objects/{stored.name}?size={size}&start=0&stop={size} HTTP/1.1\r\n"
+            f"Authorization: Bearer {cluster.token}\r\n\r\n"
+        )
+
+        def counted():
+            metrics = cluster.http("GET", "A", "/metrics").text
+            return float(re.search(r"^codedcache_payload_bytes_total (.*)", metrics, re.M)[1])
+
+        with socket.create_connection(("127.0.0.1", cluster.ports["A"])) as connection:
+            connection.sendall(request.encode() * 100)
+            # Nothing is read, so the server soon has to wait with a response in hand.
+            sent = eventually(lambda: (now := counted()) == counted() == counted() and now)
+        cluster.put({"other": size})
+        assert sent <= counted() < 100 * size
+        assert "Exception" not in cluster.log("A")

@@ -10,9 +10,10 @@ import aiohttp
 from pydantic import BaseModel
 from yarl import URL
 
-from codedcache.errors import UnavailableError, UsageError
+from codedcache.errors import UsageError
+from codedcache.web.pipeline import Pipeline
 from codedcache.web.settings import NodeSettings
-from codedcache.wire.problems import error_from
+from codedcache.wire.problems import error_from, unanswered
 
 Reply: TypeAlias = aiohttp.ClientResponse
 
@@ -20,6 +21,7 @@ Reply: TypeAlias = aiohttp.ClientResponse
 class Peers:
     def __init__(self, settings: NodeSettings, token: str) -> None:
         self._patience, self._token = settings.patience, token
+        self._pipelines: dict[str, Pipeline] = {}
         try:
             self._tls = (
                 ssl.create_default_context(cafile=settings.tls_ca) if settings.tls_ca else None
@@ -40,6 +42,12 @@ class Peers:
 
     async def close(self) -> None:
         await self._session.close()
+
+    def pipeline(self, url: str, node: str) -> Pipeline:
+        """The one pipeline to `node`, which is now at `url`."""
+        if node not in self._pipelines or self._pipelines[node].url != url:
+            self._pipelines[node] = Pipeline(url, node, self._token, self._tls, self._patience)
+        return self._pipelines[node]
 
     @asynccontextmanager
     async def open(
@@ -76,10 +84,7 @@ class Peers:
                     raise error_from(reply.status, await reply.read(), node)
                 yield reply
         except (aiohttp.ClientError, TimeoutError) as error:
-            cause = "it timed out" if isinstance(error, TimeoutError) else "the connection failed"
-            if isinstance(error, aiohttp.ClientSSLError):
-                cause = "its TLS certificate is not trusted"
-            raise UnavailableError(f"Node {node} does not answer: {cause}.", node=node) from error
+            raise unanswered(node, error) from error
 
     async def call(
         self,

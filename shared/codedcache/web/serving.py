@@ -25,8 +25,10 @@ class _CountingTransport:
         self.written = 0
 
     def write(self, data: bytes) -> None:
-        self.written += len(data)
-        self._transport.write(data)
+        # Of pipelined requests, uvicorn tells only the last that the client has gone.
+        if not self._transport.is_closing():
+            self.written += len(data)
+            self._transport.write(data)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)

@@ -1,5 +1,6 @@
 """Errors as JSON, so that each arrives as the exception that was raised."""
 
+import ssl
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, Self, TypeVar
@@ -38,6 +39,14 @@ def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
     except ValidationError:
         kind = UsageError if status < 500 else UnavailableError
         return kind(f"The request to {node} failed with HTTP status {status}.", node=node)
+
+
+def unanswered(node: str, error: Exception) -> UnavailableError:
+    """The error for a call that got no whole response."""
+    cause = "it timed out" if isinstance(error, TimeoutError) else "the connection failed"
+    if isinstance(error, ssl.SSLError):
+        cause = "its TLS certificate is not trusted"
+    return UnavailableError(f"Node {node} does not answer: {cause}.", node=node)
 
 
 def parse_answer(kind: type[Answer], body: bytes, node: str) -> Answer:
