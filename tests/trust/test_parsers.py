@@ -161,7 +161,7 @@ def test_a_malformed_plan_is_an_error_and_never_a_crash(tmp_path, store, scheme,
     jobs, outcomes = Jobs(objects, CollectorRegistry()), Counter()
 
     def send(job):
-        jobs.open("job", job)
+        asyncio.run(jobs.open("job", job))
         asyncio.run(jobs.bundle("job", 0, 0))
 
     send(sound)

@@ -85,7 +85,7 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     async def open_job(job: JobId, body: SendJob | None = None) -> None:
         """Take a plan to serve, or with no body only start counting under the job's id."""
         working_on(job)
-        jobs.open(job, body)
+        await jobs.open(job, body)
 
     @router.delete("/jobs/{job}")
     async def close_job(job: JobId) -> Traffic:

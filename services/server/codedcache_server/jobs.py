@@ -3,6 +3,7 @@
 import asyncio
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,8 +14,9 @@ from starlette.types import Receive, Scope, Send
 
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.checks import blaming_the_plan, check_plan
-from codedcache.errors import DamageError, NotFoundError
+from codedcache.errors import CodedCacheError, DamageError, NotFoundError
 from codedcache.planning.sending import Sender
+from codedcache.planning.stripes import opening
 from codedcache.web.app import BINARY
 from codedcache.web.serving import bytes_written
 from codedcache.wire.api import Traffic
@@ -35,26 +37,31 @@ class Jobs:
     def __init__(self, objects: Objects, metrics: CollectorRegistry) -> None:
         self._objects = objects
         self._jobs: OrderedDict[str, _Job] = OrderedDict()
+        self._ready: dict[tuple[str, int, int], bytes] = {}
+        """The opening bundle of the newest plan, until it is asked for."""
         # One worker makes bundles in the order asked, and keeps one block of scratch memory.
         self._worker = ThreadPoolExecutor(1)
         self._payload = Counter("codedcache_payload_bytes", "Payload sent.", registry=metrics)
         self._wire = Counter("codedcache_wire_bytes", "Payload and HTTP sent.", registry=metrics)
 
-    def open(self, identifier: str, job: SendJob | None) -> None:
+    async def open(self, identifier: str, job: SendJob | None) -> None:
         """Start counting under `identifier`, and serve the job's bundles if there is one."""
         sender = None
         if job:
             check_plan(job.plan)
             server = job.plan.store.index(self._objects.server)
             sender = Sender(job.plan, server, partial(self._read, job))
-            # Should this fail, the first bundle fails in the same way and says so.
-            self._worker.submit(sender.prepare)
         self._jobs[identifier] = _Job(sender)
         if len(self._jobs) > _MAX_JOBS:
             self._jobs.popitem(last=False)
+        if job and (first := opening(job.plan)):
+            # Should this fail, the request for the bundle fails in the same way and says so.
+            with suppress(CodedCacheError):
+                self._ready = {(identifier, *first): await self.bundle(identifier, *first)}
 
     def close(self, identifier: str) -> Traffic:
         job = self._jobs.pop(identifier, None)
+        self._ready = {key: made for key, made in self._ready.items() if key[0] != identifier}
         return job.traffic if job else Traffic(complete=False)
 
     async def bundle(self, identifier: str, leg: int, stripe: int) -> bytes:
@@ -62,6 +69,8 @@ class Jobs:
         if job is None or job.sender is None:
             raise NotFoundError(f"Server {self._objects.server} does not know plan {identifier}.")
         self._jobs.move_to_end(identifier)
+        if made := self._ready.pop((identifier, leg, stripe), None):
+            return made
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._worker, _bundle, job.sender, leg, stripe)
 

@@ -15,6 +15,7 @@ from codedcache.limits import MAX_RANGES
 from codedcache.planning.stripes import Fetch, Payload
 from codedcache.web.peers import Peers
 from codedcache.web.ranges import PACKED, range_header, unpack_ranges
+from codedcache.web.tasks import each
 
 RELAY = "relay"
 _AHEAD_BYTES = 12 << 20
@@ -63,9 +64,20 @@ class Fetcher:
                 task.cancel()
             await asyncio.gather(*left, return_exceptions=True)
 
+    async def announce(self, servers: Sequence[int], leg: int, stripe: int) -> None:
+        """Have the relay fetch these servers' bundles now, by asking for one byte of each.
+
+        A failure is left for the real request to meet.
+        """
+        names = [self._store.names[server] for server in servers]
+        await each(self._get(self._url(name, leg, stripe), [[0, 1]]) for name in names)
+
+    def _url(self, server: str, leg: int, stripe: int) -> str:
+        return f"{self._relay}/v1/servers/{server}/bundles/{self._job}/{leg}/{stripe}"
+
     async def _fetch(self, fetch: Fetch) -> Payload:
         server = self._store.names[fetch.server]
-        url = f"{self._relay}/v1/servers/{server}/bundles/{self._job}/{fetch.leg}/{fetch.stripe}"
+        url = self._url(server, fetch.leg, fetch.stripe)
         ranges = fetch.ranges.tolist()
         parts = [
             await self._persist(url, server, ranges[first : first + MAX_RANGES])

@@ -11,7 +11,7 @@ from codedcache.coding.checks import blaming_the_plan, check_plan
 from codedcache.coding.plan import Leg
 from codedcache.errors import CacheError, CodedCacheError
 from codedcache.planning.receiving import Receiver, Stripe
-from codedcache.planning.stripes import Payload
+from codedcache.planning.stripes import Payload, opening
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.wire.jobs import Assignment
@@ -85,7 +85,11 @@ class Reception:
         cache = site.caches[self._ticket.user]
         readers: dict[tuple[int, Unit], UnitReader] = {}
         self._verifier.begin(assignment.checksums)
-        self._fetchers.append(site.fetcher(plan.store, assignment.job))
+        fetcher = site.fetcher(plan.store, assignment.job)
+        self._fetchers.append(fetcher)
+        if (first := opening(plan)) and assignment.request in plan.legs[0].wants[0].requests[:1]:
+            senders = [server for server, load in enumerate(plan.loads) if load]
+            site.member.background.start(fetcher.announce(senders, *first))
 
         def read(leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
             key = id(leg), unit
@@ -105,11 +109,11 @@ class Reception:
         def stripes() -> Iterator[Stripe]:
             every = receiver.stripes()
             yield from islice(every, 1)
-            # By now the first stripe has been asked for.
+            # By now the first stripe is on its way.
             receiver.prepare()
             yield from every
 
-        fetched = self._fetchers[-1].ahead(site.computed(stripes()), lambda s: s.fetches)
+        fetched = fetcher.ahead(site.computed(stripes()), lambda s: s.fetches)
         async with aclosing(fetched):
             async for stripe, payloads in fetched:
                 for verified in await site.compute(partial(decode, stripe, payloads)):

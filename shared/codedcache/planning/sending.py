@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import islice
 
 import numpy as np
 
@@ -25,14 +24,6 @@ class Sender:
     def __init__(self, plan: Plan, server: int, read: ReadShard) -> None:
         self._plan, self._server, self._read = plan, server, read
         self._program = lru_cache(maxsize=8)(self._compile)
-
-    def prepare(self) -> None:
-        """Compile the program that is likely to be needed first."""
-        for number, leg in islice(self._plan.legs.items(), 1):
-            grid = leg.pattern.grid(self._plan.store)
-            for stripe in grid.stripes(leg.first, leg.last)[: leg.scheme != FILL]:
-                first, last = grid.clip(stripe, leg.first, leg.last)
-                self._program(number, last - first)
 
     def bundle(self, number: int, stripe: int) -> Bytes:
         """The bundle for one stripe of one leg, valid until this thread's next program runs."""
