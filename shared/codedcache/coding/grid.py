@@ -13,12 +13,11 @@ as arrays of [segment, plane, column].
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from codedcache.coding.arrays import Bytes
+from codedcache.coding.arrays import Bytes, Cells
+from codedcache.coding.kernel.cells import transpose
 from codedcache.coding.store import LANE
 
 _CELLS_BEFORE_GROWTH = 256
@@ -27,15 +26,14 @@ _STRIPE_BYTES = 3 << 20
 _NARROW_STRIPE_BYTES = 4 << 20
 
 
-def stripe_width(segments: int, planes: int) -> int:
-    """The width for stripes of 1.5 to 3 MiB, or more where columns would be too few to divide.
+def stripe_width(column_bytes: int) -> int:
+    """The width for stripes of 1.5 to 3 MiB, given how much of a file lies in one column.
 
-    Widths are three lanes times a power of two, so that halves and thirds are exact.
+    They are larger where columns would be too few to divide. Widths are three lanes times a power
+    of two, so that halves and thirds are exact.
     """
     width = 3 * LANE
-    while segments * planes * width * 2 <= (
-        _STRIPE_BYTES if width >= 768 else _NARROW_STRIPE_BYTES
-    ):
+    while column_bytes * width * 2 <= (_STRIPE_BYTES if width >= 768 else _NARROW_STRIPE_BYTES):
         width *= 2
     return width
 
@@ -83,7 +81,7 @@ class Grid:
             data = np.concatenate([data, np.zeros(stop - start - len(data), np.uint8)])
         planes = _swap_lanes(data, -1, self.planes).reshape(self.planes, -1)
         for dealt, table in self._bands(planes[:, self.segments * first % LANE :], out, first):
-            table[...] = dealt
+            transpose(table, dealt)
 
     def join(self, columns: Bytes, stripe: int) -> Bytes:
         """The shard's bytes from the start of `stripe`, given its leading columns."""
@@ -92,17 +90,18 @@ class Grid:
         planes = np.empty((self.planes, (stop - start) // self.planes), np.uint8)
         planes[:, self.segments * columns.shape[2] :] = 0
         for dealt, table in self._bands(planes, columns, first):
-            dealt[...] = table
+            transpose(dealt, table)
         return _swap_lanes(planes, self.planes, -1)
 
     def _cell(self, column: int) -> int:
         grown = 1 << max((column // _CELLS_BEFORE_GROWTH).bit_length() - 1, 0)
         return min(grown, _MAX_CELL, self.width & -self.width)
 
-    def _bands(
-        self, planes: Bytes, table: Bytes, first: int
-    ) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
-        """Views of the same cells in both layouts, for each run of columns with one cell size."""
+    def _bands(self, planes: Bytes, table: Bytes, first: int) -> Iterator[tuple[Cells, Cells]]:
+        """For each run of columns with one cell size, views of its cells in both layouts.
+
+        They are [plane, turn, segment] and [plane, segment, turn].
+        """
         done, total = 0, table.shape[2]
         while done < total:
             cell = self._cell(first + done)
@@ -111,8 +110,8 @@ class Grid:
             item = np.dtype((np.void, cell))
             dealt = planes[:, done * self.segments : end * self.segments].view(item)
             yield (
-                dealt.reshape(self.planes, -1, self.segments).transpose(2, 0, 1),
-                table[:, :, done:end].view(item),
+                dealt.reshape(self.planes, -1, self.segments),
+                table[:, :, done:end].view(item).transpose(1, 0, 2),
             )
             done = end
 

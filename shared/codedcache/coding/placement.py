@@ -113,7 +113,8 @@ def make_pattern(
             f"{MAX_SEGMENTS:,} and {MAX_SETS:,}); give a cache size instead, such as "
             f"--cache {round(100 * t / profiles)}%."
         )
-    return Pattern(kind, profiles, t, stripe_width(choose(profiles, t), store.planes), options)
+    width = stripe_width(choose(profiles, t) * store.planes * store.file_shards)
+    return Pattern(kind, profiles, t, width, options)
 
 
 @dataclass(frozen=True)

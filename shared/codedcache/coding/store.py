@@ -63,6 +63,11 @@ class Store:
         return 1 << self.data_servers if self.code == "msr" else 1
 
     @property
+    def file_shards(self) -> int:
+        """How many data shards hold one file."""
+        return self.data_servers if self.layout == "striped" else 1
+
+    @property
     def period(self) -> int:
         """The code repeats after this many bytes of a shard."""
         return LANE * self.planes

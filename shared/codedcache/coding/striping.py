@@ -7,7 +7,7 @@ rotating L/n of the columns of its version, and the user decodes once for each d
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -24,18 +24,22 @@ from codedcache.errors import ProgramError
 
 @dataclass(frozen=True)
 class _OneServer(Store):
-    """One server without parity, whose shards have the planes of the store that it stands for."""
+    """One server without parity, with the planes and stripes of the store that it stands for."""
 
-    shard_planes: int = 1
+    real: Store = field(default_factory=Store)
 
     @property
     def planes(self) -> int:
-        return self.shard_planes
+        return self.real.planes
+
+    @property
+    def file_shards(self) -> int:
+        return self.real.file_shards
 
 
 def scheme_store(store: Store) -> Store:
     """The store as schemes and cachings see it."""
-    return _OneServer(1, 0, shard_planes=store.planes) if store.layout == "striped" else store
+    return _OneServer(1, 0, real=store) if store.layout == "striped" else store
 
 
 def scheme_spans(store: Store, spans: tuple[Span, ...]) -> tuple[Span, ...]:

@@ -65,7 +65,7 @@ def _traffic(
     period = max((layer.pattern.profiles for layer in placement.layers), default=1)
     turn: dict[int, int] = {}
     line = sorted(files, key=lambda r: turn.setdefault(r.user % period, len(turn)))
-    shards = store.data_servers if store.layout == "striped" else 1
+    shards = store.file_shards
     coded = {
         index: layer_bytes(store, layer)
         for index, layer in enumerate(placement.layers)

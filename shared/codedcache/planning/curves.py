@@ -219,7 +219,7 @@ def _plain(files: int, users: int, distinct: int, share: float) -> tuple[Point, 
 
 def _file_size(store: Store, corner: Corner) -> int:
     """No padding, and enough columns for a scheme's cuts to fall close to where they should."""
-    shards = store.data_servers if store.layout == "striped" else 1
+    shards = store.file_shards
     segments = choose(corner.profiles, corner.t)
     return shards * store.planes * segments * _COLUMNS * (3 if segments < 200 else 1)
 

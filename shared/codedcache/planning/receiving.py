@@ -53,7 +53,7 @@ class Receiver:
 
     def __init__(self, plan: Plan, request: int) -> None:
         self._plan = plan
-        self._shards = plan.store.data_servers if plan.store.layout == "striped" else 1
+        self._shards = plan.store.file_shards
         self._wants = {
             number: want
             for number, leg in plan.legs.items()

@@ -82,9 +82,54 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *const *arguments, Py
     return result;
 }
 
+static bool transposable(const Py_buffer *to, const Py_buffer *from)
+{
+    Py_ssize_t cell = from->itemsize;
+    return to->ndim == 3 && from->ndim == 3 && to->itemsize == cell && cell > 0 &&
+           TILE % cell == 0 && to->strides[2] == cell && from->strides[2] == cell &&
+           to->shape[0] == from->shape[0] && to->shape[1] == from->shape[2] &&
+           to->shape[2] == from->shape[1] && from->shape[1] >= TILE / cell &&
+           from->shape[2] >= TILE / cell;
+}
+
+static Table table_at(const Py_buffer *tables, Py_ssize_t index)
+{
+    return (Table){(uint8_t *)tables->buf + index * tables->strides[0], tables->strides[1]};
+}
+
+static PyObject *transpose_buffers(const Py_buffer *to, const Py_buffer *from)
+{
+    if (!transposable(to, from))
+        Py_RETURN_FALSE;
+    Py_BEGIN_ALLOW_THREADS
+    for (Py_ssize_t index = 0; index < from->shape[0]; index++)
+        transpose(table_at(to, index), table_at(from, index), from->shape[1], from->shape[2],
+                  (int)from->itemsize);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_TRUE;
+}
+
+static PyObject *transpose_tables(PyObject *Py_UNUSED(module), PyObject *const *arguments,
+                                  Py_ssize_t count)
+{
+    if (count != 2)
+        return PyErr_Format(PyExc_TypeError, "transpose takes a target and a source");
+    Py_buffer to, from;
+    PyObject *result = NULL;
+    if (PyObject_GetBuffer(arguments[0], &to, PyBUF_STRIDED) == 0) {
+        if (PyObject_GetBuffer(arguments[1], &from, PyBUF_STRIDED_RO) == 0) {
+            result = transpose_buffers(&to, &from);
+            PyBuffer_Release(&from);
+        }
+        PyBuffer_Release(&to);
+    }
+    return result;
+}
+
 static PyMethodDef methods[] = {
     {"paths", paths, METH_NOARGS, NULL},
     {"run", (PyCFunction)(void (*)(void))run, METH_FASTCALL, NULL},
+    {"transpose", (PyCFunction)(void (*)(void))transpose_tables, METH_FASTCALL, NULL},
     {NULL, NULL, 0, NULL},
 };
 

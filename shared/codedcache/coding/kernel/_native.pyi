@@ -1,4 +1,4 @@
-from codedcache.coding.arrays import Bytes
+from codedcache.coding.arrays import Bytes, Cells
 from codedcache.coding.kernel.table import Steps
 
 def paths() -> tuple[str, ...]:
@@ -9,3 +9,6 @@ def run(path: int, steps: Steps, memory: Bytes, /) -> int | None:
 
     Raises ValueError for arrays that `table.check_arrays` refuses, but ignores their dtypes.
     """
+
+def transpose(target: Cells, source: Cells, /) -> bool:
+    """Do what `cells.transpose` says, or return False for arrays that it has no tiles for."""

@@ -23,6 +23,17 @@ _Static_assert(sizeof(Step) == 16, "a step has no padding");
 typedef size_t Path(const uint8_t *table, size_t count, uint8_t *memory, uint32_t size);
 Path run_gfni, run_avx512, run_avx2, run_portable;
 
+/* Lines of cells that lie side by side; a line starts `step` bytes after the one before. */
+typedef struct {
+    uint8_t *start;
+    ptrdiff_t step;
+} Table;
+enum { TILE = 16 };
+
+/* Makes the columns of `from` the lines of `to`. A cell's size divides TILE, and both `lines` and
+ * `columns` are at least TILE bytes' worth of cells. */
+void transpose(Table to, Table from, ptrdiff_t lines, ptrdiff_t columns, int cell);
+
 /* Fills the two tables below. Call it once, before any path runs. */
 void prepare_factors(void);
 /* For each factor, its products with 0x00 to 0x0f, and with 0x00 to 0xf0. */
