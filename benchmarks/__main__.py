@@ -54,7 +54,7 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
     "rates": partial(_in_namespaces, unshaped.rates),
     "memory": partial(_in_namespaces, unshaped.memory),
     "catalogue": partial(_in_namespaces, unshaped.catalogue),
-    "zipf": lambda: {"zipf_peak_vs_most_popular": zipf.run()["ratio"]},
+    "zipf": zipf.run,
 }
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -40,9 +41,10 @@ def started(command: Sequence[str], **options: object) -> Iterator["subprocess.P
             process = subprocess.Popen(command, start_new_session=True, **options)  # type: ignore[call-overload]
         yield process
     finally:
-        if process:
+        if process and process.returncode is None:
             with signals_held():
-                process.kill()
+                # Its group also holds what a shell has started.
+                os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from benchmarks.namespaces import Namespaces
 from benchmarks.processes import Cluster, cluster, curl, make_library, nginx
 from benchmarks.timing import medians
+from benchmarks.usage import peak_mebibytes, processor_seconds
 from codedcache import Store
 from codedcache.demands import make_requests
 
 MIB = 1 << 20
+_RIVALS = ("nginx", "uncoded", "pairing", "msr", "striped")
 
 
 @contextmanager
@@ -36,6 +38,18 @@ def _seconds(
     return running.deliver({user: name for user, (_, name) in requests.items()}, scheme)[0]
 
 
+def _costs(
+    running: Cluster, requests: Mapping[int, tuple[str, str]], store: str
+) -> dict[str, float]:
+    """The processor time of one more delivery, and the largest process so far."""
+    before = processor_seconds(running.pids)
+    _seconds(running, requests)
+    return {
+        f"shaped_{store}_cpu_seconds_{role}": seconds - before[role]
+        for role, seconds in processor_seconds(running.pids).items()
+    } | {f"shaped_{store}_memory_mib": max(peak_mebibytes(running.pids).values())}
+
+
 def balanced(network: Namespaces, scratch: Path) -> dict[str, float]:
     """L = 4 with P and Q, K = 15, t = 3, 20 files of 32 MiB."""
     files = make_library(scratch / "library", 20, 32 * MIB)
@@ -54,11 +68,13 @@ def balanced(network: Namespaces, scratch: Path) -> dict[str, float]:
                 }
             )
             ours = next(r for r in running.client.deliveries() if r.scheme == "split")
+            costs = _costs(running, requests, "raid")
         for name, store in {"msr": Store(code="msr"), "striped": Store(layout="striped")}.items():
             with _stocked(network, scratch, store, 15, files) as running:
                 running.client.place(t=3)
                 with network.shaped():
                     times |= medians({name: partial(_seconds, running, requests)})
+                    costs |= _costs(running, requests, name)
     goodput = 32 * MIB / times["one file"]
     busiest = max(sent.payload_bytes for sent in ours.servers.values())
     return {
@@ -69,11 +85,12 @@ def balanced(network: Namespaces, scratch: Path) -> dict[str, float]:
         "shaped_vs_pairing": times["pairing"] / times["auto"],
         "link_use": busiest / goodput / times["auto"],
         "shaped_seconds": times["auto"],
-        "shaped_nginx_seconds": times["nginx"],
+        **{f"shaped_{name}_seconds": times[name] for name in _RIVALS},
         "shaped_goodput_mbit": goodput * 8 / 1e6,
         "shaped_peak_load": ours.peak_load,
         "shaped_placement_seconds": placing,
         "deliveries_to_repay_placement": placing / (times["nginx"] - times["auto"]),
+        **costs,
     }
 
 

@@ -12,6 +12,7 @@ import httpx
 from benchmarks.namespaces import SITE, Namespaces
 from benchmarks.processes import Cluster, cluster, curl, make_library, nginx
 from benchmarks.timing import medians, timed
+from benchmarks.usage import peak_mebibytes
 from codedcache import Store
 from codedcache.tokens import user_token
 
@@ -71,18 +72,11 @@ def memory(network: Namespaces, scratch: Path) -> dict[str, float]:
                 running.client.put(name, path)
             running.client.place(t=1)
             running.deliver(dict(enumerate(files, 1)))
-            for name, pid in running.pids.items():
-                role = "user" if name.isdigit() else "storage" if len(name) == 1 else name
-                key = f"memory_mib_{role}_{size}"
-                results[key] = max(results.get(key, 0.0), _peak_memory(pid))
+            for role, peak in peak_mebibytes(running.pids).items():
+                results[f"memory_mib_{role}_{size}"] = peak
             spool = (running.folder / "relay" / "spool").iterdir()
             results[f"spool_mib_{size}"] = sum(path.stat().st_size for path in spool) / MIB
     return results
-
-
-def _peak_memory(pid: int) -> float:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
 def catalogue(network: Namespaces, scratch: Path) -> dict[str, float]:

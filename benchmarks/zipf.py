@@ -1,20 +1,16 @@
 """`auto` beside caching the most popular files whole, under Zipf requests on a local cluster.
 
-Run it from the repository's root: `python -m benchmarks.zipf`.
-
 Both sides get the same files, requests, cache size and relay, and their bytes are counted at the
 servers' sockets. For the baseline a request for a cached file costs nothing, and every other file
 is sent once from its home, however many users want it.
 """
 
-import json
 import random
 import statistics
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from codedcache.client import Client
 from codedcache.coding.store import Store
@@ -39,7 +35,7 @@ def most_popular(sizes: Mapping[str, int], budget: int) -> set[str]:
     return cached
 
 
-def replay(client: Client, demands: Sequence[Mapping[int, str]], scheme: str) -> dict[str, Any]:
+def replay(client: Client, demands: Sequence[Mapping[int, str]], scheme: str) -> dict[str, float]:
     """Deliver each demand, and give the means of what the servers sent."""
     peaks, totals, start = [], [], time.perf_counter()
     for demand in demands:
@@ -55,12 +51,10 @@ def replay(client: Client, demands: Sequence[Mapping[int, str]], scheme: str) ->
         "mean_peak_bytes": statistics.fmean(peaks),
         "mean_total_bytes": statistics.fmean(totals),
         "mean_seconds": (time.perf_counter() - start) / len(demands),
-        "peak_bytes": peaks,
     }
 
 
-def run(deliveries: int = 8, smallest: int = 128 << 10, seed: int = 0) -> dict[str, Any]:
-    """`ratio` is the baseline's mean peak over that of `auto`, so above 1 `auto` wins."""
+def run(deliveries: int = 8, smallest: int = 128 << 10, seed: int = 0) -> dict[str, float]:
     chance = random.Random(seed)
     weights = {f"file-{rank:03}": rank**-EXPONENT for rank in range(1, FILES + 1)}
     sizes = {name: int(smallest * SIZE_RANGE ** chance.random()) for name in weights}
@@ -80,22 +74,11 @@ def run(deliveries: int = 8, smallest: int = 128 << 10, seed: int = 0) -> dict[s
             client.put(name, chance.randbytes(size), weight=weights[name])
         client.place(cache=0)
         baseline = replay(client, misses, "uncoded")
-        placement = client.place(cache=budget)
+        client.place(cache=budget)
         auto = replay(client, demands, "auto")
 
     return {
-        "ratio": baseline["mean_peak_bytes"] / auto["mean_peak_bytes"],
-        "mean_file_bytes": statistics.fmean(sizes.values()),
-        "budget_bytes": budget,
-        "auto": auto
-        | {
-            "cache_bytes": max(placement.cache_bytes.values()),
-            "layers": [layer.model_dump() for layer in placement.layers],
-        },
-        "most_popular_whole": baseline
-        | {"cache_bytes": sum(sizes[name] for name in cached), "files": len(cached)},
+        "zipf_peak_vs_most_popular": baseline["mean_peak_bytes"] / auto["mean_peak_bytes"],
+        **{f"zipf_auto_{key}": value for key, value in auto.items()},
+        **{f"zipf_most_popular_{key}": value for key, value in baseline.items()},
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(), indent=2))
