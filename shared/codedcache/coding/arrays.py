@@ -17,9 +17,9 @@ Column: TypeAlias = int | NDArray[Any]
 """One column of a table: an array, or one value for every line."""
 
 
-def table(*columns: Column) -> Ints:
+def table(*columns: Column, dtype: type[np.signedinteger[Any]] = np.int64) -> Ints:
     """The columns broadcast against each other and flattened, as [column, line]."""
-    lines = np.empty((len(columns), *np.broadcast(*columns).shape), np.int64)
+    lines: NDArray[Any] = np.empty((len(columns), *np.broadcast(*columns).shape), dtype)
     for index, column in enumerate(columns):
         lines[index] = column
     return lines.reshape(len(columns), -1)

@@ -97,8 +97,8 @@ def plain_decoder(frame: Frame, messages: Messages, want: Want) -> Decoder:
             f"The {frame.leg.scheme} scheme sends user {want.profile + 1} a term that it neither "
             "wants nor caches."
         )
-    known = terms.where(held[terms.segment])
-    _cancel(builder, frame, known, messages.server[known.message], address, held)
+    terms = terms.where(held[terms.segment])
+    _cancel(builder, frame, terms, messages.server[terms.message], address, held)
 
     size = len(held) * frame.piece
     output = builder.reserve(size)

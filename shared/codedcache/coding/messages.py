@@ -17,6 +17,8 @@ from codedcache.coding.subsets import gray_rank
 from codedcache.errors import ProgramError
 
 UNFOLDED = -1
+_NARROW_STRIPE = 1 << 26
+"""Terms are most of a compilation's memory, so for stripes below this size they take 32 bits."""
 
 
 class Terms(NamedTuple):
@@ -82,7 +84,9 @@ class Draft:
         self._count = 0
         self._servers: list[Ints] = [np.empty(0, np.int64)]
         self._audiences: list[Sets] = [np.empty(0, np.uint64)]
-        self._terms: list[Ints] = [np.empty((len(Terms._fields), 0), np.int64)]
+        narrow = frame.leg.pattern.segments * frame.piece < _NARROW_STRIPE
+        self._kind = np.int32 if narrow else np.int64
+        self._terms = [table(*[np.empty(0)] * len(Terms._fields), dtype=self._kind)]
         self._derivations: list[Ints] = [np.empty((len(Derivations._fields), 0), np.int64)]
 
     def messages(self, server: Column, audience: Sets | np.uint64) -> Ints:
@@ -107,7 +111,7 @@ class Draft:
     ) -> None:
         """Add terms to messages: by default, whole segments. Empty terms are dropped."""
         length = self._frame.width if length is None else length
-        lines = table(message, at, span, segment, start, length, factor, fold)
+        lines = table(message, at, span, segment, start, length, factor, fold, dtype=self._kind)
         self._terms.append(select(lines, (lines[5] > 0) & (lines[6] != 0)))
 
     def derive(self, message: Column, source: Column, factor: Column = 1) -> None:
@@ -116,7 +120,8 @@ class Draft:
 
     def finish(self) -> Messages:
         server, audience = np.concatenate(self._servers), np.concatenate(self._audiences)
-        terms = Terms(*np.concatenate(self._terms, axis=1))
+        self._terms = [np.concatenate(self._terms, axis=1)]
+        terms = Terms(*self._terms[0])
         derivations = Derivations(*np.concatenate(self._derivations, axis=1))
         self._check(server, terms)
         length = np.zeros(self._count, np.int64)
