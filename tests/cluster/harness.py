@@ -175,6 +175,10 @@ class Cluster:
             self.client.put(name, data)
         return files
 
+    def empty(self):
+        for file in self.client.files():
+            self.client.remove(file.name)
+
     def user_folder(self, user):
         (name,) = (n for n, role in self.roles.items() if role == "user" and user in users_named(n))
         return self.folder / name / str(user)

@@ -51,3 +51,14 @@ def test_a_server_shrugs_off_a_client_that_hangs_up_on_pipelined_requests(tmp_pa
         cluster.put({"other": size})
         assert sent <= counted() < 100 * size
         assert "Exception" not in cluster.log("A")
+
+
+def test_one_user_has_the_first_bundles_fetched_and_they_are_sent_once(tmp_path):
+    size, heard = 4 << 20, []
+    with Cluster(tmp_path, Store(3, 0), users=["1-2"], proxied=["relay"]) as cluster:
+        cluster.put({"a": size, "b": size})
+        cluster.proxies["relay"].on_request = heard.append
+        report = cluster.client.deliver({1: "a", 2: "b"}, scheme="uncoded")
+    early = [request.split()[1].decode() for request in heard if b"bytes=0-0\r" in request]
+    assert sorted(early) == [f"/v1/servers/{name}/bundles/{report.id}-1/0/0" for name in "AB"]
+    assert [sent.payload_bytes for sent in report.servers.values()] == [size, size, 0]

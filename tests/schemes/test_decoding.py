@@ -5,10 +5,11 @@ import random
 import numpy as np
 import pytest
 
-from codedcache.coding.placement import Layer, Pattern, Placement, make_pattern
+from codedcache.coding.placement import Layer, Pattern, Placement, Row, make_pattern
 from codedcache.coding.plan import Network
 from codedcache.coding.store import Store
 from codedcache.planning.bound import lower_bound
+from codedcache.planning.caches import place_at
 from codedcache.planning.planner import fitting_schemes, plan_delivery
 from codedcache.planning.simulation import MemoryCluster
 from tests.memory import deliver, random_files
@@ -125,3 +126,12 @@ def test_counted_loads_follow_the_formula_and_respect_the_bound(seed):
 def test_more_servers_down_than_parity_still_serves_a_home_that_is_up():
     _, outcome = deliver(Store(4, 2), [5000] * 4, [3, 3], 1, "auto", Network((0, 1, 4)))
     assert [server for server, sent in enumerate(outcome.sent) if sent] == [3]
+
+
+@pytest.mark.parametrize("layout", ["whole", "striped"])
+@pytest.mark.parametrize("data_servers", [2, 4, 8])
+def test_a_stripe_holds_as_much_of_a_file_in_either_layout(layout, data_servers):
+    store = Store(data_servers, 2, layout=layout)
+    (layer,) = place_at(store, [Row(1, (1 << 30,) * data_servers)], 15, 3).layers
+    shards = data_servers if layout == "striped" else 1
+    assert layer.pattern.grid(store).stripe_bytes * shards == 455 * 6144

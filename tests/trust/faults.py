@@ -30,8 +30,9 @@ def at_step(cluster, node, marker, action, count=1):
     def watch(chunk):
         if marker.encode() in chunk[:200]:
             with lock:
-                seen.append(None)
-                if len(seen) == count and not ended.is_set():
+                # Pipelined requests may come in one chunk.
+                seen.append(chunk.count(marker.encode()))
+                if sum(seen) >= count and not reached.is_set() and not ended.is_set():
                     reached.set()
                     action()
 

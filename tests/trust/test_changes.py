@@ -25,8 +25,7 @@ def running(tmp_path_factory):
 def cluster(running):
     """Two rows: a and b, and c and d."""
     revive(running)
-    for file in running.client.files():
-        running.client.remove(file.name)
+    running.empty()
     running.files = running.put(dict.fromkeys("abcd", SIZE))
     return running
 

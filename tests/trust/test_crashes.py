@@ -38,8 +38,7 @@ def running(tmp_path_factory):
 def cluster(running):
     """One row, with `a` on A and `b` on B."""
     revive(running)
-    for file in running.client.files():
-        running.client.remove(file.name)
+    running.empty()
     running.files = running.put({"a": SIZE, "b": SIZE - 1000})
     assert [slot_of(running, name)[1] for name in "ab"] == ["A", "B"]
     return running

@@ -22,8 +22,7 @@ def running(request, tmp_path_factory):
 @pytest.fixture
 def cluster(running):
     """One row, whose shards are in `shards` by server."""
-    for file in running.client.files():
-        running.client.remove(file.name)
+    running.empty()
     running.files = running.put({"a": SIZE, "b": SIZE})
     running.shards = {server: path for (_, server), path in shard_paths(running).items()}
     return running

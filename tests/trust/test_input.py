@@ -41,8 +41,7 @@ def running(tmp_path_factory):
 @pytest.fixture
 def cluster(running):
     revive(running)
-    for file in running.client.files():
-        running.client.remove(file.name)
+    running.empty()
     return running
 
 
