@@ -58,7 +58,16 @@ def test_one_user_has_the_first_bundles_fetched_and_they_are_sent_once(tmp_path)
     with Cluster(tmp_path, Store(3, 0), users=["1-2"], proxied=["relay"]) as cluster:
         cluster.put({"a": size, "b": size})
         cluster.proxies["relay"].on_request = heard.append
-        report = cluster.client.deliver({1: "a", 2: "b"}, scheme="uncoded")
+        report = cluster.client.deliver({1: "a", 2: "b"}, scheme="rows")
     early = [request.split()[1].decode() for request in heard if b"bytes=0-0\r" in request]
     assert sorted(early) == [f"/v1/servers/{name}/bundles/{report.id}-1/0/0" for name in "AB"]
     assert [sent.payload_bytes for sent in report.servers.values()] == [size, size, 0]
+
+
+def test_no_bundle_is_fetched_early_that_only_a_later_leg_needs(tmp_path):
+    size = 1 << 16
+    with Cluster(tmp_path, Store(2, 0), users=["1-2"]) as cluster:
+        cluster.put(dict.fromkeys("abcd", size))
+        # Each row is a leg, in which both servers have a bundle and only one is needed.
+        report = cluster.client.deliver({1: "A1", 2: "B2"}, scheme="rows")
+    assert [sent.payload_bytes for sent in report.servers.values()] == [size, size]

@@ -11,6 +11,7 @@ from codedcache.coding.store import Store
 from codedcache.planning.bound import lower_bound
 from codedcache.planning.caches import place_at
 from codedcache.planning.planner import fitting_schemes, plan_delivery
+from codedcache.planning.receiving import Receiver
 from codedcache.planning.simulation import MemoryCluster
 from tests.memory import deliver, random_files
 
@@ -121,6 +122,9 @@ def test_counted_loads_follow_the_formula_and_respect_the_bound(seed):
         assert np.allclose(sent, plan.loads, rtol=0, atol=0.01 * max(plan.loads)), scheme
         assert max(sent) >= bound * (1 - 1e-3), scheme
         assert best <= max(plan.loads) * (1 + 1e-6), scheme
+        stripes = (s for index in range(len(requests)) for s in Receiver(plan, index).stripes())
+        needed = {fetch.server for stripe in stripes for fetch in stripe.fetches if fetch.leg == 0}
+        assert set(plan.openers) == needed, scheme
 
 
 def test_more_servers_down_than_parity_still_serves_a_home_that_is_up():

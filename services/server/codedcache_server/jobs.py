@@ -16,7 +16,6 @@ from codedcache.coding.arrays import Bytes
 from codedcache.coding.checks import blaming_the_plan, check_plan
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError
 from codedcache.planning.sending import Sender
-from codedcache.planning.stripes import opening
 from codedcache.web.app import BINARY
 from codedcache.web.serving import bytes_written
 from codedcache.wire.api import Traffic
@@ -54,9 +53,10 @@ class Jobs:
         self._jobs[identifier] = _Job(sender)
         if len(self._jobs) > _MAX_JOBS:
             self._jobs.popitem(last=False)
-        if job and (first := opening(job.plan)):
+        if job and server in job.plan.openers:
             # Should this fail, the request for the bundle fails in the same way and says so.
-            with suppress(CodedCacheError):
+            with suppress(CodedCacheError), blaming_the_plan():
+                first = job.plan.opening
                 self._ready = {(identifier, *first): await self.bundle(identifier, *first)}
 
     def close(self, identifier: str) -> Traffic:

@@ -11,7 +11,7 @@ from codedcache.coding.checks import blaming_the_plan, check_plan
 from codedcache.coding.plan import Leg
 from codedcache.errors import CacheError, CodedCacheError
 from codedcache.planning.receiving import Receiver, Stripe
-from codedcache.planning.stripes import Payload, opening
+from codedcache.planning.stripes import Payload
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.wire.jobs import Assignment
@@ -87,9 +87,8 @@ class Reception:
         self._verifier.begin(assignment.checksums)
         fetcher = site.fetcher(plan.store, assignment.job)
         self._fetchers.append(fetcher)
-        if (first := opening(plan)) and assignment.request in plan.legs[0].wants[0].requests[:1]:
-            senders = [server for server, load in enumerate(plan.loads) if load]
-            site.member.background.start(fetcher.announce(senders, *first))
+        if 0 in plan.legs and assignment.request == plan.legs[0].wants[0].requests[0]:
+            site.member.background.start(fetcher.announce(plan.openers, *plan.opening))
 
         def read(leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
             key = id(leg), unit

@@ -23,7 +23,8 @@ def check_layout(store: Store, pattern: Pattern, spans: tuple[Span, ...]) -> Non
 
 
 def check_plan(plan: Plan) -> None:
-    _require(all(0 <= server < plan.store.servers for server in plan.down), "no such server")
+    named = plan.down + plan.openers
+    _require(all(0 <= server < plan.store.servers for server in named), "no such server")
     for leg in plan.legs.values():
         check_layout(plan.store, leg.pattern, leg.spans)
         _require(bool(leg.spans) and 0 <= leg.first <= leg.last, "a leg covers nothing")

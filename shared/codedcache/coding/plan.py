@@ -93,6 +93,13 @@ class Plan:
     """By scheme."""
     loads: tuple[float, ...] = ()
     """The bytes that each server will send, by formula."""
+    openers: tuple[int, ...] = ()
+    """The servers whose bundles of leg 0 somebody needs."""
+
+    @property
+    def opening(self) -> tuple[int, int]:
+        """The leg and the stripe that the openers put on the links while the users compile."""
+        return 0, self.legs[0].first // self.legs[0].pattern.width
 
     @property
     def scheme(self) -> str:

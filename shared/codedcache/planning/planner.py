@@ -96,7 +96,8 @@ def plan_delivery(
     plans = [option.plan(name) for option in options for name in names]
     if scheme == AUTO:
         plans += [option.plan(None) for option in options]
-    return _fastest(plans, network)
+    plan = _fastest(plans, network)
+    return replace(plan, openers=_openers(plan, network))
 
 
 def check_delivery(store: Store, placement: Placement, name: str, network: Network) -> None:
@@ -121,6 +122,20 @@ def _scheme_network(store: Store, network: Network) -> Network:
 
 def _fastest(plans: Sequence[Plan], network: Network) -> Plan:
     return plans[network.fastest([np.array(plan.loads) for plan in plans])]
+
+
+def _loads(store: Store, network: Network, name: str, legs: list[Leg], params: Params) -> Floats:
+    loads = SCHEMES[name].loads(scheme_store(store), _scheme_network(store, network), legs, params)
+    return spread_loads(store, network, loads) if store.layout == "striped" else loads
+
+
+def _openers(plan: Plan, network: Network) -> tuple[int, ...]:
+    """A server that sends for later legs may have a bundle for leg 0 that nobody needs."""
+    loads = np.array(plan.loads)
+    if len(plan.legs) > 1:
+        leg = plan.legs[0]
+        loads = _loads(plan.store, network, leg.scheme, [leg], plan.params[leg.scheme])
+    return tuple(np.flatnonzero(loads).tolist())
 
 
 class _Options:
@@ -176,7 +191,4 @@ class _Options:
         store, network = scheme_store(self._store), _scheme_network(self._store, self._network)
         legs = [leg for index in indices for leg in self._legs(name, index)]
         params = SCHEMES[name].tune(store, network, legs)
-        loads = SCHEMES[name].loads(store, network, legs, params)
-        if self._store.layout == "striped":
-            loads = spread_loads(self._store, self._network, loads)
-        return params, loads
+        return params, _loads(self._store, self._network, name, legs, params)

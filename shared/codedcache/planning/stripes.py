@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 
 from codedcache.coding.arrays import Bytes, Ints
-from codedcache.coding.plan import Plan
 
 Payload: TypeAlias = list[Bytes]
 """What a fetch brings, in the pieces in which it arrived. Joining them would be one more copy."""
@@ -28,15 +27,6 @@ class Fetch:
     @property
     def size(self) -> int:
         return int((self.ranges[:, 1] - self.ranges[:, 0]).sum())
-
-
-def opening(plan: Plan) -> tuple[int, int] | None:
-    """The leg and the stripe that go on the links while the users still compile.
-
-    Servers make these bundles as they take the plan, and the leg's first user has them fetched.
-    """
-    leg = plan.legs.get(0)
-    return (0, leg.first // leg.pattern.width) if leg and leg.wants else None
 
 
 def scratch(size: int) -> Bytes:
