@@ -96,9 +96,9 @@ class Demo:
         network = parse_network(self.store, route.down, route.links, route.site_link)
         check_scheme(self.store, route.scheme, network)
         # Whether t or a cache size is possible depends on the number of files, not on their bytes.
-        width = 1 if self.store.layout == "striped" else self.store.data_servers
+        width = self.store.row_files
         counts = [min(width, len(files) - first) for first in range(0, len(files), width)]
-        shards = self.store.data_servers // width
+        shards = self.store.file_shards
         rows = [
             Row(
                 number, tuple(int(home < count * shards) for home in range(self.store.data_servers))

@@ -79,7 +79,7 @@ def plan(
     requests of the kind that `demand` names. By default there are just enough files for them.
     """
     network = parse_network(store, down, links or {}, site_link)
-    width = _row_width(store)
+    width = store.row_files
     _check_users(users if requests is None else len(requests))
     if files is not None and not 1 <= files <= _MAX_FILES:
         raise UsageError(f"Cannot plan for {files} files; choose 1 to {_MAX_FILES:,}.")
@@ -171,12 +171,8 @@ def _check_users(users: int) -> None:
         raise kind(f"A cluster cannot have {users} users; choose 1 to {MAX_USERS:,}.")
 
 
-def _row_width(store: Store) -> int:
-    return 1 if store.layout == "striped" else store.data_servers
-
-
 def _slot(store: Store, file: int) -> str:
-    row, home = divmod(file, _row_width(store))
+    row, home = divmod(file, store.row_files)
     return f"{'R' if store.layout == 'striped' else store.names[home]}{row + 1}"
 
 

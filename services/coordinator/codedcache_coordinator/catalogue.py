@@ -23,8 +23,6 @@ class Slot(NamedTuple):
 class Catalogue:
     def __init__(self, database: Database, store: Store) -> None:
         self._database, self.store = database, store
-        self.width = 1 if store.layout == "striped" else store.data_servers
-        """Files in a row."""
         self.rows: dict[int, RowVersion] = {}
         """By number."""
         self.versions: dict[int, RowVersion] = {}
@@ -39,7 +37,7 @@ class Catalogue:
         self._load()
 
     def blank(self, number: int) -> RowVersion:
-        files, objects = (None,) * self.width, (None,) * self.store.servers
+        files, objects = (None,) * self.store.row_files, (None,) * self.store.servers
         return RowVersion(number=number, version=1, files=files, objects=objects)
 
     def find(self, name: str, *, or_slot: bool = False) -> Slot:
@@ -138,7 +136,7 @@ class Catalogue:
                 RowVersion(
                     number=number,
                     version=version,
-                    files=tuple(map(files[number].get, range(self.width))),
+                    files=tuple(map(files[number].get, range(self.store.row_files))),
                     objects=tuple(map(objects[number].get, range(self.store.servers))),
                 )
             )

@@ -72,7 +72,7 @@ class Uploads:
             await self._change(slot, None, {}, b"")
 
     def _usable_positions(self) -> list[int]:
-        positions, down = range(self._catalogue.width), self._nodes.down()
+        positions, down = range(self._store.row_files), self._nodes.down()
         return [at for at in positions if down.isdisjoint(self._catalogue.homes(at))] or [0]
 
     @asynccontextmanager

@@ -68,6 +68,11 @@ class Store:
         return self.data_servers if self.layout == "striped" else 1
 
     @property
+    def row_files(self) -> int:
+        """How many files a row holds."""
+        return 1 if self.layout == "striped" else self.data_servers
+
+    @property
     def period(self) -> int:
         """The code repeats after this many bytes of a shard."""
         return LANE * self.planes

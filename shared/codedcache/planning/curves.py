@@ -133,7 +133,7 @@ def auto_curve(store: Store, files: int, users: int, limit: Limit = within_limit
 def nominal_rows(store: Store, files: int, shard: int) -> list[Row]:
     """Rows for so many files, in which every data shard has `shard` bytes."""
     width = store.data_servers
-    shards = files * width if store.layout == "striped" else files
+    shards = files * store.file_shards
     return [
         Row(number, tuple(shard * (first + home < shards) for home in range(width)))
         for number, first in enumerate(range(0, shards, width), 1)

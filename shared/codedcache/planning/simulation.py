@@ -43,7 +43,7 @@ class MemoryCluster:
         self._caches: dict[tuple[Pattern, int], dict[tuple[int, Unit], list[Bytes]]] = {}
         arrays = [np.frombuffer(file, np.uint8) for file in files]
         count = store.data_servers
-        for number, start in enumerate(range(0, len(files), self._per_row), 1):
+        for number, start in enumerate(range(0, len(files), self.store.row_files), 1):
             if store.layout == "striped":
                 data = deal_lanes(arrays[start], count)
                 sizes = (len(data[0]),) * count
@@ -55,7 +55,7 @@ class MemoryCluster:
 
     def request(self, user: int, file: int, start: int = 0, stop: int | None = None) -> Request:
         """A request for the file at this index of `files`."""
-        row, home = divmod(file, self._per_row)
+        row, home = divmod(file, self.store.row_files)
         return Request(user, row + 1, home, start, stop)
 
     def place(self, placement: Placement, users: int) -> None:
@@ -89,7 +89,7 @@ class MemoryCluster:
         files, received = [], []
         for index, request in enumerate(requests):
             receiver, read = Receiver(plan, index), partial(self._read_cache, request.user)
-            size = len(self.files[(request.row - 1) * self._per_row + request.home])
+            size = len(self.files[(request.row - 1) * self.store.row_files + request.home])
             decoded, taken = bytearray(size), 0
             for stripe in receiver.stripes():
                 payloads = [network.take(fetch) for fetch in stripe.fetches]
@@ -102,10 +102,6 @@ class MemoryCluster:
 
     def read_shard(self, server: int, row: int, start: int, stop: int) -> Bytes:
         return self._shards[row][server][start:stop]
-
-    @property
-    def _per_row(self) -> int:
-        return 1 if self.store.layout == "striped" else self.store.data_servers
 
     def _parity(self, data: list[Bytes], which: int) -> Bytes:
         parity = np.zeros(max(map(len, data)), np.uint8)
