@@ -47,7 +47,7 @@ def test_the_demo_runs_and_the_dashboard_loads(dist, tmp_path, source):
             eventually(listing.exists)
             cluster = json.loads(listing.read_text())
             url, auth = cluster["nodes"]["coordinator"]["url"], ("", cluster["token"])
-            static = ROOT / "services/coordinator/codedcache_coordinator/static"
+            static = ROOT / "services/coordinator/codedcache_coordinator/dashboard/static"
             with httpx.Client(base_url=url, auth=auth, trust_env=False) as browser:
                 assert browser.get("/").text == (static / "index.html").read_text()
                 for file in static.iterdir():

@@ -62,7 +62,7 @@ def the_page_needs_the_token_and_limits_its_sources(cluster):
     directives = dict(directive.split(" ", 1) for directive in policy.split("; "))
     assert directives["default-src"] == "'none'"
     assert set(directives.values()) == {"'none'", "'self'", "'script'"}
-    for name in ("missing.js", "..%2Fdashboard.py"):
+    for name in ("missing.js", "..%2Fpages.py"):
         assert cluster.http("GET", "coordinator", f"/static/{name}").status_code == 404
 
 

@@ -12,27 +12,44 @@ from codedcache.planning.caches import fill_plan, layer_bytes
 from codedcache.planning.placing import plan_placement, still_valid
 from codedcache.web.logs import log, working_on
 from codedcache.web.tasks import each
+from codedcache.wire import api
 from codedcache.wire.api import (
     Activity,
     LayerInfo,
     PlacementOrder,
     PlacementReport,
-    SegmentLog,
     Traffic,
 )
 from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import CacheState
 from codedcache.wire.problems import parse_answer
-from codedcache_coordinator.jobs import ServerJob, new_id
-from codedcache_coordinator.parts import Parts
+from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.jobs import ServerJob, new_id
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.storing.janitor import Janitor
 
 _REFILL_SECONDS = 0.25
 _LONGEST_PAUSE = 60
 
 
 class Placing:
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._log = parts, parts.segment_log
+    """The keeper of the users' caches: it chooses a placement, and has each user fetch its part.
+
+    One placement or refill runs at a time.
+    """
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        segment_log: SegmentLog,
+        nodes: Nodes,
+        janitor: Janitor,
+        activities: Activities,
+    ) -> None:
+        self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
+        self._nodes, self._janitor, self._activities = nodes, janitor, activities
         self._lock = asyncio.Lock()
         self._jobs: dict[str, FillJob] = {}
         self._unchecked: set[int] = set()
@@ -40,24 +57,24 @@ class Placing:
         self._layers: tuple[str | None, list[LayerInfo]] = None, []
         self._failures: dict[int, tuple[float, float]] = {}
         """By user, when its last refill failed and how long to wait before the next."""
-        parts.nodes.on_join.append(self._joined)
+        nodes.on_join.append(self._joined)
 
     async def place(self, order: PlacementOrder) -> PlacementReport:
-        parts, started = self._parts, time.monotonic()
-        await parts.nodes.expect([*parts.store.names, *map(str, range(1, (order.users or 1) + 1))])
-        users = order.users or max(parts.nodes.users(), default=0)
+        started = time.monotonic()
+        await self._nodes.expect([*self._store.names, *map(str, range(1, (order.users or 1) + 1))])
+        users = order.users or max(self._nodes.users(), default=0)
         if not users:
             raise ConflictError("No user has joined; start the users first.")
         async with self._lock:
-            if not parts.catalogue.slots:
+            if not self._catalogue.slots:
                 raise ConflictError(
                     "There are no files to place; store some with `codedcache put`."
                 )
-            catalogue, version = parts.catalogue, parts.catalogue.version
+            catalogue, version = self._catalogue, self._catalogue.version
             rows = [row for _, row in sorted(catalogue.rows.items()) if any(row.files)]
             choose = partial(
                 plan_placement,
-                parts.store,
+                self._store,
                 [catalogue.shapes[row.version] for row in rows],
                 users,
                 cache=order.cache,
@@ -67,11 +84,11 @@ class Placing:
                 previous=self._log.placement,
             )
             placement = await asyncio.to_thread(choose)
-            parts.nodes.require(self._homes(placement), "Placement")
+            self._nodes.require(self._homes(placement), "Placement")
             self._log.replace(new_id(), users, version, placement)
-            servers, errors = await self._fill(sorted({*range(1, users + 1), *parts.nodes.users()}))
+            servers, errors = await self._fill(sorted({*range(1, users + 1), *self._nodes.users()}))
         for error in errors.values():
-            if error.node in parts.store.names:
+            if error.node in self._store.names:
                 raise error
         missed = {str(user): str(error) for user, error in errors.items()}
         update = {"servers": servers, "missed": missed, "seconds": time.monotonic() - started}
@@ -84,7 +101,7 @@ class Placing:
         if self._layers[0] != identifier:
             infos = await asyncio.to_thread(list, map(self._layer_info, placement.layers))
             self._layers = identifier, infos
-        rows = self._parts.catalogue.rows.values()
+        rows = self._catalogue.rows.values()
         return PlacementReport(
             id=identifier,
             users=self._log.users,
@@ -95,11 +112,11 @@ class Placing:
             stale_rows=sum(row.version > self._log.version and any(row.files) for row in rows),
         )
 
-    def segments(self, user: int) -> list[SegmentLog]:
+    def segments(self, user: int) -> list[api.SegmentLog]:
         """What the log says that a user holds."""
-        versions = self._parts.catalogue.versions
+        versions = self._catalogue.versions
         return [
-            SegmentLog(
+            api.SegmentLog(
                 layer=self._layer_info(layer),
                 segments=(
                     np.flatnonzero(layer.pattern.held_by(layer.pattern.profile_of(user))) + 1
@@ -135,7 +152,7 @@ class Placing:
                     self._failures[user] = time.monotonic(), min(2 * pause, _LONGEST_PAUSE)
 
     def _users_to_refill(self) -> list[int]:
-        nodes = self._parts.nodes
+        nodes = self._nodes
         wanting = [
             user
             for user in (nodes.users() if self._log.id else ())
@@ -150,21 +167,20 @@ class Placing:
     async def _fill(
         self, users: list[int]
     ) -> tuple[dict[str, Traffic], dict[int, CodedCacheError]]:
-        parts = self._parts
-        placement = still_valid(self._log.placement, parts.catalogue.versions)
+        placement = still_valid(self._log.placement, self._catalogue.versions)
         rows = {span.row for layer in placement.layers for span in layer.spans}
-        objects = {row: parts.catalogue.versions[row].objects for row in rows}
-        job = ServerJob(parts.nodes, new_id())
+        objects = {row: self._catalogue.versions[row].objects for row in rows}
+        job = ServerJob(self._nodes, new_id())
         working_on(job.id)
         finished: set[int] = set()
 
         async def fill_one(user: int) -> None:
-            if problem := parts.nodes.problem(str(user)):
+            if problem := self._nodes.problem(str(user)):
                 raise UnavailableError(f"User {user} is down. {problem}")
             self._unchecked.discard(user)
             path = f"/users/{user}/fills/{job.id}"
             try:
-                reply = await parts.nodes.call(str(user), "POST", path, long=True)
+                reply = await self._nodes.call(str(user), "POST", path, long=True)
                 state = parse_answer(CacheState, reply, str(user))
             except CodedCacheError:
                 if self._log.holds(user):
@@ -175,7 +191,7 @@ class Placing:
 
         def progress() -> Activity:
             each_user = sum(layer.cache_bytes for layer in self._layers[1])
-            beats = (parts.nodes.known.get(str(user)) for user in users)
+            beats = (self._nodes.known.get(str(user)) for user in users)
             done = sum(
                 each_user
                 if user in finished
@@ -186,13 +202,13 @@ class Placing:
             return Activity(kind="placement", done=done, total=each_user * len(users))
 
         held = (stored for shards in objects.values() for stored in shards)
-        with parts.janitor.holding(held), parts.activities.showing(progress):
+        with self._janitor.holding(held), self._activities.showing(progress):
             await self.report()
             self._jobs[job.id] = FillJob(
-                store=parts.store, placement=placement, objects=objects, prune=False
+                store=self._store, placement=placement, objects=objects, prune=False
             )
             try:
-                plan = fill_plan(parts.store, placement)
+                plan = fill_plan(self._store, placement)
                 for error in (await job.open(self._homes(placement), plan, objects)).values():
                     raise error
                 errors = await each(map(fill_one, users))
@@ -212,10 +228,10 @@ class Placing:
 
     def _weights(self, given: dict[str, float]) -> dict[Shard, float]:
         for name in given:
-            self._parts.catalogue.find(name)
+            self._catalogue.find(name)
         return {
             Shard(row.version, position): given.get(file.name, file.weight)
-            for row in self._parts.catalogue.rows.values()
+            for row in self._catalogue.rows.values()
             for position, file in enumerate(row.files)
             if file
         }
@@ -228,5 +244,5 @@ class Placing:
             t=pattern.t,
             segments=pattern.segments,
             rows=len(layer.spans),
-            cache_bytes=layer_bytes(self._parts.store, layer),
+            cache_bytes=layer_bytes(self._store, layer),
         )

@@ -10,6 +10,8 @@ from codedcache.web.settings import NodeSettings
 
 
 class Settings(NodeSettings):
+    """The coordinator's options: the shape of the store, and how requests are gathered."""
+
     data_servers: int = 4
     parity: int = 2
     code: Literal["raid", "msr"] = "raid"

@@ -16,8 +16,8 @@ from codedcache.web.folder import node_title
 from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
-from codedcache_coordinator.catalogue import Catalogue
-from codedcache_coordinator.database import Database
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.database import Database
 from codedcache_coordinator.settings import Settings
 
 _JOINING_SECONDS = 2.5
@@ -27,6 +27,8 @@ _WATCH_SECONDS = 0.25
 
 @dataclass
 class Node:
+    """What is known of one node: its last heartbeat, and whether it answers calls."""
+
     heartbeat: Heartbeat
     seen: float
     refusal: str | None = None
@@ -36,6 +38,8 @@ class Node:
 
 
 class Nodes:
+    """The register of the nodes that have sent a heartbeat, and the way to call them by name."""
+
     def __init__(
         self, settings: Settings, database: Database, catalogue: Catalogue, background: Background
     ) -> None:

@@ -12,15 +12,19 @@ from codedcache.coding.store import Store
 from codedcache.errors import ConflictError, NotFoundError
 from codedcache.wire.api import FileInfo, Shape
 from codedcache.wire.records import RowRecord, RowVersion, StoredFile, StoredObject
-from codedcache_coordinator.database import Database
+from codedcache_coordinator.records.database import Database
 
 
 class Slot(NamedTuple):
+    """Where a file lies: the number of its row, and its position in that row."""
+
     number: int
     position: int
 
 
 class Catalogue:
+    """Every row and file of the store, held in memory and committed to the database."""
+
     def __init__(self, database: Database, store: Store) -> None:
         self._database, self.store = database, store
         self.rows: dict[int, RowVersion] = {}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from codedcache.coding.store import Store
 from codedcache.wire.jobs import RebuildOrder, Source
 from codedcache.wire.records import RowVersion, StoredObject
-from codedcache_coordinator.nodes import Nodes
+from codedcache_coordinator.cluster.nodes import Nodes
 
 
 def sources(

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import OrderedDict
+from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
@@ -17,14 +18,21 @@ from codedcache.errors import (
 from codedcache.limits import MAX_OPEN_REQUESTS
 from codedcache.planning.network import parse_network
 from codedcache.planning.planner import check_delivery
+from codedcache.web.app import Background
 from codedcache.web.logs import log
 from codedcache.wire.api import DeliveryOrder, DeliveryReport, Message
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Outcome, StreamOrder, Ticket, Verdict
 from codedcache.wire.problems import Problem
-from codedcache_coordinator.delivery import Delivery
-from codedcache_coordinator.parts import Parts
-from codedcache_coordinator.requests import OpenRequest
+from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.delivering.delivery import Delivery
+from codedcache_coordinator.delivering.requests import OpenRequest
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.database import Database
+from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.settings import Settings
+from codedcache_coordinator.storing.janitor import Janitor
 
 _KEPT_REPORTS = 200
 _KEPT_PLANS = 20
@@ -32,9 +40,27 @@ _WATCH_SECONDS = 0.25
 
 
 class Deliveries:
-    def __init__(self, parts: Parts, metrics: CollectorRegistry) -> None:
-        self._parts = parts
-        self.window = parts.settings.window
+    """Every open request, the window that gathers them into deliveries, and the reports."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        database: Database,
+        catalogue: Catalogue,
+        segment_log: SegmentLog,
+        nodes: Nodes,
+        janitor: Janitor,
+        activities: Activities,
+        background: Background,
+        metrics: CollectorRegistry,
+    ) -> None:
+        self._database, self._catalogue, self._store = database, catalogue, catalogue.store
+        self._segment_log, self._nodes, self._background = segment_log, nodes, background
+        self._new_request = partial(OpenRequest, catalogue, segment_log, janitor)
+        self._new_delivery = partial(
+            Delivery, catalogue, segment_log, nodes, activities, background
+        )
+        self.window, self._patience = settings.window, settings.patience
         self._requests: dict[str, OpenRequest] = {}
         self._delivery_of: dict[str, Delivery] = {}
         self._running: dict[str, Delivery] = {}
@@ -48,34 +74,32 @@ class Deliveries:
 
     async def deliver(self, order: DeliveryOrder) -> DeliveryReport:
         """Have each user save its file, and report when the last has ended."""
-        parts = self._parts
-        network = parse_network(parts.store, order.down, order.links, order.site_link)
-        check_delivery(parts.store, parts.segment_log.placement, order.scheme, network)
+        network = parse_network(self._store, order.down, order.links, order.site_link)
+        check_delivery(self._store, self._segment_log.placement, order.scheme, network)
         await self._admit([asked.user for asked in order.requests])
-        slots = [parts.catalogue.find(asked.file, or_slot=True) for asked in order.requests]
+        slots = [self._catalogue.find(asked.file, or_slot=True) for asked in order.requests]
         requests = [
-            self._open(OpenRequest(parts, asked.user, slot))
+            self._open(self._new_request(asked.user, slot))
             for asked, slot in zip(order.requests, slots, strict=True)
         ]
         for request in requests:
             user = request.ticket.user
-            if problem := parts.nodes.problem(str(user)):
+            if problem := self._nodes.problem(str(user)):
                 request.finish(UnavailableError(f"User {user} is down. {problem}"))
             else:
-                parts.background.start(self._call_user(request))
+                self._background.start(self._call_user(request))
         return await self._run(self._begin(requests, order.scheme, network))
 
     async def enqueue(self, order: StreamOrder) -> Ticket:
         """Let a request wait for the window to close, or for every user to have asked."""
-        parts = self._parts
         await self._admit([order.user])
-        slot = parts.catalogue.find(order.file)
-        if order.sha256 not in (None, parts.catalogue.info(slot).sha256):
+        slot = self._catalogue.find(order.file)
+        if order.sha256 not in (None, self._catalogue.info(slot).sha256):
             raise ConflictError(f"{order.file!r} has just been replaced; ask again.")
-        request = self._open(OpenRequest(parts, order.user, slot, order.start, order.stop))
+        request = self._open(self._new_request(order.user, slot, order.start, order.stop))
         self._waiting.append(request)
         asking = {waiting.ticket.user for waiting in self._waiting}
-        if all(user in asking or not parts.nodes.up(str(user)) for user in parts.nodes.users()):
+        if all(user in asking or not self._nodes.up(str(user)) for user in self._nodes.users()):
             self._close_window()
         elif not self._timer:
             self._timer = asyncio.get_running_loop().call_later(self.window, self._close_window)
@@ -103,7 +127,7 @@ class Deliveries:
 
     def reports(self, limit: int) -> list[DeliveryReport]:
         """The newest first."""
-        stored = self._parts.database.query(
+        stored = self._database.query(
             "SELECT report FROM deliveries ORDER BY serial DESC LIMIT ?", limit
         )
         running = [delivery.report() for delivery in reversed(self._running.values())]
@@ -112,7 +136,7 @@ class Deliveries:
     def report(self, identifier: str) -> DeliveryReport:
         if identifier in self._running:
             return self._running[identifier].report()
-        found = self._parts.database.query("SELECT report FROM deliveries WHERE id = ?", identifier)
+        found = self._database.query("SELECT report FROM deliveries WHERE id = ?", identifier)
         if not found:
             raise NotFoundError(
                 f"There is no delivery {identifier} among the last {_KEPT_REPORTS}."
@@ -128,22 +152,21 @@ class Deliveries:
 
     async def run(self) -> None:
         """Fail each request that its user has stopped mentioning in its heartbeats."""
-        parts = self._parts
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             now = time.monotonic()
             for identifier, request in list(self._requests.items()):
-                node = parts.nodes.known.get(str(request.ticket.user))
+                node = self._nodes.known.get(str(request.ticket.user))
                 if node and identifier in node.heartbeat.progress:
                     request.alive = max(request.alive, node.seen)
-                if now - request.alive <= parts.settings.patience:
+                if now - request.alive <= self._patience:
                     continue
                 request.finish(UnavailableError(f"User {request.ticket.user} stopped answering."))
                 del self._requests[identifier]
                 self._delivery_of.pop(identifier, None)
 
     async def _admit(self, users: list[int]) -> None:
-        nodes = self._parts.nodes
+        nodes = self._nodes
         await nodes.expect([*nodes.names, *map(str, users)])
         for user in users:
             if str(user) not in nodes.known:
@@ -164,10 +187,10 @@ class Deliveries:
         if self._timer:
             self._timer.cancel()
         waiting, self._waiting, self._timer = self._waiting, [], None
-        self._parts.background.start(self._run(self._begin(waiting, "auto", Network())))
+        self._background.start(self._run(self._begin(waiting, "auto", Network())))
 
     def _begin(self, requests: list[OpenRequest], scheme: str, network: Network) -> Delivery:
-        delivery = Delivery(self._parts, requests, scheme, network)
+        delivery = self._new_delivery(requests, scheme, network)
         self._delivery_of.update({request.ticket.id: delivery for request in requests})
         self._running[delivery.id] = self._recent[delivery.id] = delivery
         if len(self._recent) > _KEPT_PLANS:
@@ -183,7 +206,7 @@ class Deliveries:
         for user in report.users.values():
             self._served.labels("verified" if user.verified else "failed").inc()
         try:
-            with self._parts.database.transaction() as sql:
+            with self._database.transaction() as sql:
                 insert = "INSERT INTO deliveries (id, report) VALUES (?, ?)"
                 serial = sql.execute(insert, (report.id, report.model_dump_json())).lastrowid or 0
                 sql.execute("DELETE FROM deliveries WHERE serial <= ?", (serial - _KEPT_REPORTS,))
@@ -195,6 +218,6 @@ class Deliveries:
         user = request.ticket.user
         path = f"/users/{user}/requests/{request.ticket.id}"
         try:
-            await self._parts.nodes.call(str(user), "POST", path, long=True)
+            await self._nodes.call(str(user), "POST", path, long=True)
         except CodedCacheError as error:
             request.finish(error)

@@ -2,28 +2,28 @@
 
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, ConflictError, FormatError, UnavailableError
+from codedcache.web.folder import Folder
 from codedcache.web.tasks import each
 from codedcache.wire.api import RecoveryReport
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowRecord
-from codedcache_coordinator.catalogue import Catalogue
-from codedcache_coordinator.database import store_flags
-from codedcache_coordinator.janitor import recorded_versions
-from codedcache_coordinator.parts import Parts
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.database import store_flags
+from codedcache_coordinator.storing.janitor import recorded_versions
 
 
-async def recover(parts: Parts) -> RecoveryReport:
+async def recover(catalogue: Catalogue, nodes: Nodes, folder: Folder) -> RecoveryReport:
     """Take the newest record of each row.
 
     Every change was recorded on its home and on each parity server, so any L servers have it.
     """
-    nodes, catalogue = parts.nodes, parts.catalogue
-    await nodes.expect(parts.store.names)
+    await nodes.expect(nodes.names)
     nodes.check_undivided()
-    cluster = _cluster_to_join(parts)
+    cluster = _cluster_to_join(catalogue, nodes)
     names = [
         name
-        for name in parts.store.names
+        for name in nodes.names
         if nodes.fresh(name) and nodes.known[name].heartbeat.cluster in (None, cluster)
     ]
     listings = await each(recorded_versions(nodes, name, verified=True) for name in names)
@@ -37,11 +37,11 @@ async def recover(parts: Parts) -> RecoveryReport:
     }
     # An empty server knows nothing of what the absent ones hold.
     witnesses = sum(map(bool, versions.values()))
-    if witnesses < parts.store.data_servers and len(versions) < parts.store.servers:
-        missing = ", ".join(name for name in parts.store.names if name not in versions)
+    if witnesses < catalogue.store.data_servers and len(versions) < catalogue.store.servers:
+        missing = ", ".join(name for name in nodes.names if name not in versions)
         raise UnavailableError(
-            f"Recovery needs {parts.store.data_servers} servers with records and has {witnesses}; "
-            f"bring back {missing}."
+            f"Recovery needs {catalogue.store.data_servers} servers with records "
+            f"and has {witnesses}; bring back {missing}."
         )
     newest: dict[int, tuple[int, str]] = {}
     for name, listing in versions.items():
@@ -53,7 +53,7 @@ async def recover(parts: Parts) -> RecoveryReport:
         if number not in catalogue.rows or catalogue.rows[number].version < version
     ]
     for record in records:
-        if (store := Store(**record.store.model_dump())) != parts.store:
+        if (store := Store(**record.store.model_dump())) != catalogue.store:
             raise ConflictError(
                 f"The servers hold a store with {store_flags(store)}; start the coordinator so."
             )
@@ -62,7 +62,7 @@ async def recover(parts: Parts) -> RecoveryReport:
     nodes.adopt(cluster)
     catalogue.commit({record.row: dict(enumerate(record.checksums)) for record in records})
     nodes.adopt(cluster)
-    parts.folder.join(cluster)
+    folder.join(cluster)
     return RecoveryReport(cluster=cluster, files=len(catalogue.slots), servers=list(versions))
 
 
@@ -76,11 +76,10 @@ def _check_one_history(catalogue: Catalogue, records: list[RowRecord]) -> None:
         )
 
 
-def _cluster_to_join(parts: Parts) -> str:
-    nodes = parts.nodes
-    claims = {n: nodes.known[n].heartbeat.cluster for n in parts.store.names if nodes.fresh(n)}
+def _cluster_to_join(catalogue: Catalogue, nodes: Nodes) -> str:
+    claims = {n: nodes.known[n].heartbeat.cluster for n in nodes.names if nodes.fresh(n)}
     clusters = {cluster for cluster in claims.values() if cluster}
-    if parts.catalogue.version or not clusters:
+    if catalogue.version or not clusters:
         return nodes.cluster
     if len(clusters) > 1:
         listed = ", ".join(f"{name} to {cluster}" for name, cluster in claims.items() if cluster)

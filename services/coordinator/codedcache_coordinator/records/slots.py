@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
-from codedcache_coordinator.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 
 _SIMILAR = 2.0
 _SMALL = 64 << 10
@@ -16,6 +16,8 @@ _SMALL = 64 << 10
 
 
 class Slots:
+    """The free slots of the catalogue, less those that uploads under way have reserved."""
+
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
         self._reserved: dict[int, dict[int, tuple[int, float]]] = defaultdict(dict)

@@ -10,28 +10,37 @@ from codedcache.web.tasks import Locks, each
 from codedcache.wire.api import Activity, Damage, HealReport, ScrubReport
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
-from codedcache_coordinator.building import rebuild_order
-from codedcache_coordinator.janitor import recorded_versions
-from codedcache_coordinator.jobs import ServerJob, new_id
-from codedcache_coordinator.parts import Parts
+from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.jobs import ServerJob, new_id
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.storing.building import rebuild_order
+from codedcache_coordinator.storing.janitor import Janitor, recorded_versions
 
 _BATCH_BYTES = 256 << 20
 _BATCH_OBJECTS = 256
 
 
 class Repair:
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    """The operator's two remedies: a scrub finds damaged objects, and a heal rebuilds them.
+
+    Heals of the same server take turns.
+    """
+
+    def __init__(
+        self, catalogue: Catalogue, nodes: Nodes, janitor: Janitor, activities: Activities
+    ) -> None:
+        self._catalogue, self._store = catalogue, catalogue.store
+        self._nodes, self._janitor, self._activities = nodes, janitor, activities
         self._healing = Locks()
 
     async def scrub(self) -> ScrubReport:
         """Have every server read all that it holds."""
-        parts = self._parts
-        await parts.nodes.expect(parts.store.names)
-        progress = Activity(kind="scrub", done=0, total=parts.catalogue.stored_bytes.total())
+        await self._nodes.expect(self._store.names)
+        progress = Activity(kind="scrub", done=0, total=self._catalogue.stored_bytes.total())
 
         async def scrub_one(server: int) -> list[Damage]:
-            parts.nodes.require([server], "The scrub")
+            self._nodes.require([server], "The scrub")
             found = await self._unsound_records(server)
             for batch in self._batches(server):
                 found += [
@@ -40,8 +49,8 @@ class Repair:
                 progress.done += sum(stored.size for stored in batch.values())
             return found
 
-        with parts.activities.showing(lambda: progress):
-            results = await each(map(scrub_one, range(parts.store.servers)))
+        with self._activities.showing(lambda: progress):
+            results = await each(map(scrub_one, range(self._store.servers)))
         for result in results:
             if isinstance(result, FormatError):
                 raise result
@@ -50,37 +59,37 @@ class Repair:
             damage=[damage for found in results if isinstance(found, list) for damage in found],
             unchecked=[
                 name
-                for name, found in zip(parts.store.names, results, strict=True)
+                for name, found in zip(self._store.names, results, strict=True)
                 if isinstance(found, CodedCacheError)
             ],
         )
 
     async def heal(self, name: str) -> HealReport:
         """Rebuild what is damaged or missing. Sound objects are skipped, so a rerun resumes."""
-        parts, began = self._parts, time.monotonic()
-        server = parts.store.index(name)
-        await parts.nodes.expect(parts.store.names)
+        began = time.monotonic()
+        server = self._store.index(name)
+        await self._nodes.expect(self._store.names)
         async with self._healing.on(server):
-            parts.nodes.require([server], "Healing")
-            job = ServerJob(parts.nodes, new_id())
+            self._nodes.require([server], "Healing")
+            job = ServerJob(self._nodes, new_id())
             working_on(job.id)
             report = HealReport(
-                server=parts.store.names[server],
+                server=self._store.names[server],
                 rebuilt=0,
                 rebuilt_bytes=0,
                 lost=[],
                 servers={},
                 seconds=0,
             )
-            progress = Activity(kind="heal", done=0, total=parts.catalogue.stored_bytes[server])
-            await job.open(set(range(parts.store.servers)) - parts.nodes.down())
+            progress = Activity(kind="heal", done=0, total=self._catalogue.stored_bytes[server])
+            await job.open(set(range(self._store.servers)) - self._nodes.down())
             try:
-                with parts.activities.showing(lambda: progress):
+                with self._activities.showing(lambda: progress):
                     for batch in self._batches(server):
                         for row, _ in await self._check(server, batch):
                             await self._rebuild(server, row.number, job.id, report)
                         progress.done += sum(stored.size for stored in batch.values())
-                await parts.janitor.sweep(server, verify=True)
+                await self._janitor.sweep(server, verify=True)
             finally:
                 report.servers = await job.close()
         report.seconds = time.monotonic() - began
@@ -88,21 +97,20 @@ class Repair:
         return report
 
     async def _rebuild(self, server: int, number: int, job: str, report: HealReport) -> None:
-        parts = self._parts
-        row = parts.catalogue.rows[number]
+        row = self._catalogue.rows[number]
         if not (stored := row.objects[server]):
             return
         order = rebuild_order(
-            parts.nodes, parts.store, row, server, range(parts.store.servers), job
+            self._nodes, self._store, row, server, range(self._store.servers), job
         )
         try:
-            with parts.janitor.holding(row.objects):
+            with self._janitor.holding(row.objects):
                 path = f"/objects/{stored.id}/rebuild"
-                await parts.nodes.call(report.server, "POST", path, order, long=True)
+                await self._nodes.call(report.server, "POST", path, order, long=True)
         except DamageError as error:
             report.lost.append(self._damage(server, row, str(error)))
         else:
-            parts.janitor.mended(server, stored.id)
+            self._janitor.mended(server, stored.id)
             report.rebuilt += 1
             report.rebuilt_bytes += stored.size
 
@@ -110,8 +118,8 @@ class Repair:
         """The server's objects, each batch as it stands in the catalogue when its turn comes."""
         batch: dict[RowVersion, StoredObject] = {}
         size = 0
-        for number in sorted(self._parts.catalogue.rows):
-            row = self._parts.catalogue.rows[number]
+        for number in sorted(self._catalogue.rows):
+            row = self._catalogue.rows[number]
             if stored := row.objects[server]:
                 batch[row], size = stored, size + stored.size
             if size >= _BATCH_BYTES or len(batch) >= _BATCH_OBJECTS:
@@ -123,32 +131,31 @@ class Repair:
     async def _check(
         self, server: int, batch: dict[RowVersion, StoredObject]
     ) -> list[tuple[RowVersion, str]]:
-        parts = self._parts
         body = json.dumps([stored.model_dump() for stored in batch.values()]).encode()
-        with parts.janitor.holding(batch.values()):
-            reply = await parts.nodes.call(
-                parts.store.names[server], "POST", "/scrub", body, long=True
+        with self._janitor.holding(batch.values()):
+            reply = await self._nodes.call(
+                self._store.names[server], "POST", "/scrub", body, long=True
             )
-        faults = parse_answer(dict[str, str], reply, parts.store.names[server])
+        faults = parse_answer(dict[str, str], reply, self._store.names[server])
         found = []
         for row, stored in batch.items():
             if stored.id not in faults:
-                parts.janitor.mended(server, stored.id)
-            elif parts.catalogue.rows[row.number].objects[server] == stored:
-                parts.janitor.damaged[server].add(stored.id)
+                self._janitor.mended(server, stored.id)
+            elif self._catalogue.rows[row.number].objects[server] == stored:
+                self._janitor.damaged[server].add(stored.id)
                 found.append((row, faults[stored.id]))
         return found
 
     async def _unsound_records(self, server: int) -> list[Damage]:
-        name = self._parts.store.names[server]
-        listed = await recorded_versions(self._parts.nodes, name, verified=False)
-        sound = await recorded_versions(self._parts.nodes, name, verified=True)
+        name = self._store.names[server]
+        listed = await recorded_versions(self._nodes, name, verified=False)
+        sound = await recorded_versions(self._nodes, name, verified=True)
         detail = f"The row's record on server {name} is damaged; run `codedcache heal {name}`."
         numbers = sorted(listed.keys() - sound.keys())
         return [Damage(server=name, row=number, file=None, detail=detail) for number in numbers]
 
     def _damage(self, server: int, row: RowVersion, detail: str) -> Damage:
-        store = self._parts.store
+        store = self._store
         file = row.files[min(server, len(row.files) - 1)] if server < store.data_servers else None
         return Damage(
             server=store.names[server], row=row.number, file=file and file.name, detail=detail

@@ -10,10 +10,12 @@ from contextlib import suppress
 
 from codedcache.coding.placement import Layer, Pattern, Placement, Span
 from codedcache.errors import DiskFullError
-from codedcache_coordinator.database import Database
+from codedcache_coordinator.records.database import Database
 
 
 class SegmentLog:
+    """The present placement and each user's holding of it, in memory and in the database."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         header = database.fact("placement") or {"id": None, "users": 0, "version": 0}

@@ -42,6 +42,8 @@ COMMIT;
 
 
 class Database:
+    """The connection to the SQLite file, which is checked for damage and format on opening."""
+
     def __init__(self, path: Path, store: Store) -> None:
         self._connection = sqlite3.connect(path)
         try:

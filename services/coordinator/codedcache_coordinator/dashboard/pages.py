@@ -1,4 +1,4 @@
-"""The dashboard: static files that call the REST API from the browser."""
+"""Serving the dashboard's files, under a policy that lets no other script run."""
 
 from pathlib import Path
 from typing import Annotated

@@ -11,29 +11,41 @@ from codedcache.errors import CacheError, CodedCacheError, DamageError
 from codedcache.wire.api import UserReport
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Outcome, Ticket
-from codedcache_coordinator.catalogue import Slot
-from codedcache_coordinator.parts import Parts
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.storing.janitor import Janitor
 
 _STALLS_WITH_CACHE = 3
 """After this many attempts without progress, a request no longer shares other rows' fate."""
 
 
 class OpenRequest:
-    """It serves the version of the file that it found, whatever is stored in the meantime."""
+    """One user's read of one file, from its arrival until it is verified or fails.
+
+    It pins the row's objects, so replacing the file does not change what this reader gets.
+    """
 
     def __init__(
-        self, parts: Parts, user: int, slot: Slot, start: int = 0, stop: int | None = None
+        self,
+        catalogue: Catalogue,
+        segment_log: SegmentLog,
+        janitor: Janitor,
+        user: int,
+        slot: Slot,
+        start: int = 0,
+        stop: int | None = None,
     ) -> None:
-        self._parts, self._position = parts, slot.position
-        info = parts.catalogue.info(slot)
+        self._catalogue, self._segment_log, self._janitor = catalogue, segment_log, janitor
+        self._store, self._position = catalogue.store, slot.position
+        info = self._catalogue.info(slot)
         stop = info.size if stop is None else min(blocks_in(stop) * BLOCK, info.size)
         start = min(start, stop) // BLOCK * BLOCK
         self.ticket = Ticket(id=secrets.token_hex(16), user=user, file=info, start=start, stop=stop)
-        self.row = parts.catalogue.rows[slot.number]
-        self.shape = parts.catalogue.shapes[self.row.version]
-        self._checksums = parts.catalogue.checksums(slot, start, stop)
+        self.row = self._catalogue.rows[slot.number]
+        self.shape = self._catalogue.shapes[self.row.version]
+        self._checksums = self._catalogue.checksums(slot, start, stop)
         self._holds = ExitStack()
-        self._holds.enter_context(parts.janitor.holding(self.row.objects))
+        self._holds.enter_context(self._janitor.holding(self.row.objects))
         self.avoid = self._lacking()
         """Servers that cannot give this request its row."""
         self.reached, self.received = start, 0
@@ -50,7 +62,7 @@ class OpenRequest:
         """What is still to be delivered, for the planner."""
         ticket = self.ticket
         cached = (
-            self._parts.segment_log.holds(ticket.user)
+            self._segment_log.holds(ticket.user)
             and not self._cache_failed
             and self._stalls < _STALLS_WITH_CACHE
         )
@@ -75,11 +87,7 @@ class OpenRequest:
             self.reached, self.avoid, self._stalls = outcome.reached, self._lacking(), 0
         error = outcome.problem.exception() if outcome.problem else None
         self._stalls += 1
-        if (
-            not error
-            or outcome.final
-            or self._stalls > self._parts.store.servers + _STALLS_WITH_CACHE
-        ):
+        if not error or outcome.final or self._stalls > self._store.servers + _STALLS_WITH_CACHE:
             self.finish(error)
             return
         self.retries.append(str(error))
@@ -100,7 +108,7 @@ class OpenRequest:
             file=ticket.file.name,
             size=ticket.file.size,
             sha256=ticket.file.sha256,
-            cache_bytes=self._parts.segment_log.holdings.get(ticket.user) or 0,
+            cache_bytes=self._segment_log.holdings.get(ticket.user) or 0,
             received_bytes=self.received,
             verified=done and not self.error,
             error=str(self.error) if self.error else None,
@@ -109,16 +117,15 @@ class OpenRequest:
         )
 
     def _learn(self, error: CodedCacheError) -> None:
-        parts = self._parts
         if isinstance(error, CacheError):
             self._cache_failed = True
-            if parts.segment_log.holds(self.ticket.user):
-                parts.segment_log.note(self.ticket.user, None)
-        elif error.node in parts.store.names:
-            server = parts.store.index(str(error.node))
-            row = parts.catalogue.versions.get(error.row or 0)
+            if self._segment_log.holds(self.ticket.user):
+                self._segment_log.note(self.ticket.user, None)
+        elif error.node in self._store.names:
+            server = self._store.index(str(error.node))
+            row = self._catalogue.versions.get(error.row or 0)
             if isinstance(error, DamageError) and row and (stored := row.objects[server]):
-                parts.janitor.damaged[server].add(stored.id)
+                self._janitor.damaged[server].add(stored.id)
             if error.row in (None, self.row.version):
                 self.avoid |= {server}
         elif error.node == "relay":
@@ -127,6 +134,6 @@ class OpenRequest:
             self.finish(error)
 
     def _lacking(self) -> frozenset[int]:
-        missing = self._parts.janitor.missing
+        missing = self._janitor.missing
         objects = enumerate(self.row.objects)
         return frozenset(j for j, stored in objects if stored and stored.id in missing[j])

@@ -18,8 +18,8 @@ from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import Inventory
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
-from codedcache_coordinator.catalogue import Catalogue
-from codedcache_coordinator.nodes import Nodes
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.records.catalogue import Catalogue
 
 _SWEEP_SECONDS = 300
 _RETRY_SECONDS = 1
@@ -33,6 +33,11 @@ async def recorded_versions(nodes: Nodes, name: str, *, verified: bool) -> dict[
 
 
 class Janitor:
+    """The loop that sweeps the servers' folders, and the list of what is damaged or missing.
+
+    It deletes an object that the catalogue has dropped only once nothing holds it.
+    """
+
     def __init__(self, catalogue: Catalogue, nodes: Nodes) -> None:
         self._catalogue, self._nodes = catalogue, nodes
         self._holds: Counter[str] = Counter()

@@ -7,6 +7,8 @@ from codedcache.wire.api import Activity
 
 
 class Activities:
+    """The operations under way, each as a function that says how far it has come."""
+
     def __init__(self) -> None:
         self._readers: list[Callable[[], Activity]] = []
 

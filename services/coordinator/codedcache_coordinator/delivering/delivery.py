@@ -14,12 +14,16 @@ from codedcache.errors import CodedCacheError, TooLargeError
 from codedcache.planning.bound import lower_bound
 from codedcache.planning.notation import list_messages
 from codedcache.planning.planner import BASELINE, fitting_schemes, plan_delivery, unreachable
+from codedcache.web.app import Background
 from codedcache.web.logs import log, working_on
 from codedcache.wire.api import Activity, DeliveryReport, Message, Traffic, UserReport
 from codedcache.wire.jobs import Assignment, RowObjects
-from codedcache_coordinator.jobs import ServerJob, new_id
-from codedcache_coordinator.parts import Parts
-from codedcache_coordinator.requests import OpenRequest
+from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.jobs import ServerJob, new_id
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.delivering.requests import OpenRequest
+from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.segment_log import SegmentLog
 
 _RETRY_WINDOW = 0.2
 """Requests that fail within this many seconds of each other are planned again together."""
@@ -27,11 +31,23 @@ _MAX_LISTED_SETS = 1000
 
 
 class Delivery:
+    """Requests that are planned together, and the jobs on the servers that send to them."""
+
     def __init__(
-        self, parts: Parts, requests: list[OpenRequest], scheme: str, network: Network
+        self,
+        catalogue: Catalogue,
+        segment_log: SegmentLog,
+        nodes: Nodes,
+        activities: Activities,
+        background: Background,
+        requests: list[OpenRequest],
+        scheme: str,
+        network: Network,
     ) -> None:
         self.id = new_id()
-        self._parts, self.requests, self._scheme, self._network = parts, requests, scheme, network
+        self._catalogue, self._store, self._segment_log = catalogue, catalogue.store, segment_log
+        self._nodes, self._activities, self._background = nodes, activities, background
+        self.requests, self._scheme, self._network = requests, scheme, network
         self._began = min(request.began for request in requests)
         self._numbers = count(1)
         self._jobs: list[ServerJob] = []
@@ -42,15 +58,14 @@ class Delivery:
 
     async def run(self) -> DeliveryReport:
         working_on(self.id)
-        parts = self._parts
-        placement, asked = parts.segment_log.placement, [r.remaining for r in self.requests]
+        placement, asked = self._segment_log.placement, [r.remaining for r in self.requests]
         rows = {r.row.version: r.shape for r in self.requests}
         log.info("Delivering %d requests.", len(asked))
-        with parts.activities.showing(self._progress):
+        with self._activities.showing(self._progress):
             await self._dispatch(self.requests, self._scheme)
             for request in self.requests:
                 await request.done.wait()
-        servers = {name: Traffic() for name in parts.store.names}
+        servers = {name: Traffic() for name in self._store.names}
         for job in self._jobs:
             for name, traffic in (await job.close()).items():
                 servers[name].add(traffic)
@@ -71,7 +86,7 @@ class Delivery:
             raise TooLargeError(
                 f"Messages are listed for up to {_MAX_LISTED_SETS:,} sets of users."
             )
-        rows = [*self._parts.catalogue.rows.values(), *(request.row for request in self.requests)]
+        rows = [*self._catalogue.rows.values(), *(request.row for request in self.requests)]
         numbers = {row.version: row.number for row in rows}
         legs = {
             key: replace(leg, spans=tuple(replace(s, row=numbers.get(s.row, 0)) for s in leg.spans))
@@ -84,7 +99,7 @@ class Delivery:
     def retry(self, request: OpenRequest) -> None:
         self._failed.append(request)
         if len(self._failed) == 1:
-            self._parts.background.start(self._retry_failed())
+            self._background.start(self._retry_failed())
 
     def report(
         self, servers: dict[str, Traffic] | None = None, bound: float = 0, uncoded: float = 0
@@ -99,7 +114,7 @@ class Delivery:
             asked[user] += 1
             users[f"{user}#{asked[user]}" if asked[user] > 1 else str(user)] = request.report()
         ended = max(request.ended for request in self.requests) if servers else time.monotonic()
-        kernels = {node.heartbeat.kernel for node in self._parts.nodes.known.values()} - {""}
+        kernels = {node.heartbeat.kernel for node in self._nodes.known.values()} - {""}
         return DeliveryReport(
             id=self.id,
             finished=servers is not None,
@@ -138,23 +153,22 @@ class Delivery:
 
     async def _assign(self, requests: list[OpenRequest], scheme: str, avoid: set[int]) -> None:
         """Plan, and plan again without any server that does not take the plan."""
-        parts = self._parts
         while True:
-            down = tuple(sorted({*self._network.down, *parts.nodes.down(), *avoid}))
+            down = tuple(sorted({*self._network.down, *self._nodes.down(), *avoid}))
             network = replace(self._network, down=down)
             for request in requests:
-                if not network.reaches(parts.store, request.remaining.home):
-                    request.finish(unreachable(parts.store, network))
+                if not network.reaches(self._store, request.remaining.home):
+                    request.finish(unreachable(self._store, network))
             if not (requests := [request for request in requests if not request.done.is_set()]):
                 return
-            if scheme not in fitting_schemes(parts.store, network):
+            if scheme not in fitting_schemes(self._store, network):
                 scheme = "auto"
             plan = await self._plan(requests, scheme, network)
             if (objects := self._objects(plan, requests)) is None:
                 continue
-            job = ServerJob(parts.nodes, f"{self.id}-{next(self._numbers)}")
+            job = ServerJob(self._nodes, f"{self.id}-{next(self._numbers)}")
             self._jobs.append(job)
-            if not (refused := await job.open(network.live(parts.store), plan, objects)):
+            if not (refused := await job.open(network.live(self._store), plan, objects)):
                 break
             log.warning("Planning again: %s", " ".join(map(str, refused.values())))
             avoid |= refused.keys()
@@ -175,19 +189,19 @@ class Delivery:
             )
 
     async def _plan(self, requests: list[OpenRequest], scheme: str, network: Network) -> Plan:
-        parts, began = self._parts, time.monotonic()
-        rows = ChainMap({r.row.version: r.shape for r in requests}, parts.catalogue.shapes)
+        began = time.monotonic()
+        rows = ChainMap({r.row.version: r.shape for r in requests}, self._catalogue.shapes)
         asked = [request.remaining for request in requests]
-        placement = parts.segment_log.placement
+        placement = self._segment_log.placement
         plan = await asyncio.to_thread(
-            plan_delivery, parts.store, rows, placement, asked, scheme, network
+            plan_delivery, self._store, rows, placement, asked, scheme, network
         )
         self._planning += time.monotonic() - began
         return plan
 
     def _objects(self, plan: Plan, requests: list[OpenRequest]) -> RowObjects | None:
         """The objects of the plan's rows, or None if one that nobody asked for has just changed."""
-        rows = ChainMap({r.row.version: r.row for r in requests}, self._parts.catalogue.versions)
+        rows = ChainMap({r.row.version: r.row for r in requests}, self._catalogue.versions)
         used = {span.row for leg in plan.legs.values() for span in leg.spans}
         return {row: rows[row].objects for row in used} if all(r in rows for r in used) else None
 
@@ -195,7 +209,7 @@ class Delivery:
         self, rows: dict[int, Row], placement: Placement, asked: list[Request]
     ) -> tuple[float, float]:
         """The lower bound and the uncoded peak, in bytes, on the servers that the plan had."""
-        store = self._parts.store
+        store = self._store
         network = Network(self.plans[0].down if self.plans else self._network.down)
         asked = [request for request in asked if network.reaches(store, request.home)]
         uncoded = plan_delivery(store, rows, placement, asked, BASELINE, network)
@@ -205,7 +219,7 @@ class Delivery:
         done = total = 0
         for request in self.requests:
             ticket = request.ticket
-            node = self._parts.nodes.known.get(str(ticket.user))
+            node = self._nodes.known.get(str(ticket.user))
             total += ticket.stop - ticket.start
             if request.done.is_set():
                 done += ticket.stop - ticket.start

@@ -24,17 +24,22 @@ from codedcache.wire.api import FileInfo
 from codedcache.wire.jobs import Receipt, UpdateOrder
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredFile, StoredObject
-from codedcache_coordinator.building import rebuild_order, sources
-from codedcache_coordinator.catalogue import Catalogue, Slot
-from codedcache_coordinator.janitor import Janitor
-from codedcache_coordinator.nodes import Nodes
-from codedcache_coordinator.slots import Slots
+from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.slots import Slots
+from codedcache_coordinator.storing.building import rebuild_order, sources
+from codedcache_coordinator.storing.janitor import Janitor
 
 _PIECE = 16 * BLOCK
 _STALL_SECONDS = 120
 
 
 class Uploads:
+    """The writer of the store: it puts and removes files, and keeps their parity in step.
+
+    Changes to the same name take turns.
+    """
+
     def __init__(self, catalogue: Catalogue, nodes: Nodes, janitor: Janitor) -> None:
         self._catalogue, self._nodes, self._janitor = catalogue, nodes, janitor
         self._store = catalogue.store

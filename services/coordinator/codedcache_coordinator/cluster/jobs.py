@@ -9,7 +9,7 @@ from codedcache.web.tasks import each
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import RowObjects, SendJob
 from codedcache.wire.problems import parse_answer
-from codedcache_coordinator.nodes import Nodes
+from codedcache_coordinator.cluster.nodes import Nodes
 
 
 def new_id() -> str:
@@ -17,6 +17,8 @@ def new_id() -> str:
 
 
 class ServerJob:
+    """One piece of work on several storage servers, whose traffic is counted under one id."""
+
     def __init__(self, nodes: Nodes, identifier: str) -> None:
         self._nodes, self.id = nodes, identifier
         self._opened: list[str] = []

@@ -1,0 +1,50 @@
+"""Routes that order deliveries and report on them."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from codedcache.web.app import OPERATOR
+from codedcache.wire import api
+from codedcache.wire.nodes import JobId
+from codedcache_coordinator.delivering.deliveries import Deliveries
+
+
+def router(deliveries: Deliveries) -> APIRouter:
+    routes = APIRouter(tags=["deliveries"])
+
+    @routes.post("/deliveries")
+    async def deliver(order: api.DeliveryOrder) -> api.DeliveryReport:
+        """Serve these requests in one delivery. Each user saves its file among its downloads.
+
+        The answer comes when the last has ended. Look at each user's `verified`.
+        """
+        return await deliveries.deliver(order)
+
+    @routes.get("/deliveries")
+    async def list_deliveries(
+        limit: Annotated[int, Query(ge=1, le=200)] = 20,
+    ) -> list[api.DeliveryReport]:
+        """The latest deliveries, newest first."""
+        return deliveries.reports(limit)
+
+    @routes.get("/deliveries/{delivery}")
+    async def describe_delivery(delivery: JobId) -> api.DeliveryReport:
+        return deliveries.report(delivery)
+
+    @routes.get("/deliveries/{delivery}/messages")
+    async def list_messages(delivery: JobId) -> list[api.Message]:
+        """Who was sent what, in the paper's notation. Only for a small, recent delivery."""
+        return await deliveries.messages(delivery)
+
+    @routes.get("/window")
+    async def describe_window() -> api.Window:
+        return api.Window(seconds=deliveries.window)
+
+    @routes.put("/window", dependencies=OPERATOR)
+    async def set_window(window: api.Window) -> api.Window:
+        """Change how long streamed requests wait for each other, until the next restart."""
+        deliveries.window = window.seconds
+        return window
+
+    return routes

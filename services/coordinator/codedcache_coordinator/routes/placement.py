@@ -1,0 +1,27 @@
+"""Routes that fill the users' caches and say what they hold."""
+
+from fastapi import APIRouter
+
+from codedcache.web.app import OPERATOR
+from codedcache.wire import api
+from codedcache_coordinator.placing import Placing
+
+
+def router(placing: Placing) -> APIRouter:
+    routes = APIRouter(tags=["placement"])
+
+    @routes.post("/placement", dependencies=OPERATOR)
+    async def place(order: api.PlacementOrder) -> api.PlacementReport:
+        """Fill the users' caches. Only what they do not hold yet is sent."""
+        return await placing.place(order)
+
+    @routes.get("/placement")
+    async def describe_placement() -> api.PlacementReport:
+        return await placing.report()
+
+    @routes.get("/placement/users/{user}")
+    async def list_segments(user: api.UserNumber) -> list[api.SegmentLog]:
+        """The segment log's entries for one user."""
+        return placing.segments(user)
+
+    return routes
