@@ -170,7 +170,7 @@ async def the_bars_match(page, report):
     sent["Uncoded formula"] = round(report.uncoded_load * report.largest_file)
     sent["Lower bound formula"] = round(report.lower_bound * report.largest_file)
     bars = await page.each(
-        ".bars tbody tr",
+        "#loads .bars tbody tr",
         """[e.cells[0].textContent, Number(e.querySelector("data").value),
             Number(e.cells[3].textContent),
             e.querySelector(".fill").offsetWidth / e.querySelector(".track").offsetWidth]""",

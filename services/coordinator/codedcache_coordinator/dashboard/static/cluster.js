@@ -15,6 +15,9 @@ export class Cluster {
   files = [];
   placement = null;
   deliveries = [];
+  traffic = null;
+  /** How many seconds the next report on traffic should cover. */
+  period = 600;
   /** The ApiError of the last poll, if it failed. */
   failure = null;
   /** When a poll last succeeded. */
@@ -68,6 +71,7 @@ export class Cluster {
         this.#readFiles(status),
         this.#readPlacement(status),
         this.#readDeliveries(),
+        this.#readTraffic(),
       ]);
       Object.assign(this, { status, failure: null, heard: new Date() });
     } catch (error) {
@@ -83,7 +87,8 @@ export class Cluster {
     clearTimeout(this.#timer);
     // With a refused token, every poll would open the browser's password prompt again.
     if (document.hidden || this.failure?.status === 401) return;
-    const busy = !this.failure && (this.#working || this.status?.activity.length);
+    const flowing = this.traffic?.requests.some(({ state }) => state === "flowing");
+    const busy = !this.failure && (this.#working || this.status?.activity.length || flowing);
     this.#timer = setTimeout(() => this.refresh(), busy ? BUSY_MILLISECONDS : IDLE_MILLISECONDS);
   }
 
@@ -114,6 +119,10 @@ export class Cluster {
       if (error.status !== 404) throw error;
       this.placement = null;
     }
+  }
+
+  async #readTraffic() {
+    this.traffic = await get(`v1/traffic?seconds=${this.period}`);
   }
 
   async #readDeliveries() {

@@ -47,6 +47,11 @@ export function sentence(text) {
     index % 2 ? element("code", {}, part) : part);
 }
 
+/** One entry of a list of class "figures". */
+export function figure(term, value, tone) {
+  return element("div", {}, element("dt", {}, term), element("dd", { class: tone }, value));
+}
+
 /** A bar for the eye alone; its figure must stand beside it. */
 export function bar(part, total) {
   const filled = element("div", { class: "fill" });

@@ -1,6 +1,6 @@
 // A finished delivery's counted bytes by server, on one scale with the two formulas.
 
-import { bar, bytes, element, hint, numberCell, rowHeading, table } from "./dom.js";
+import { bar, bytes, element, figure, hint, numberCell, rowHeading, table } from "./dom.js";
 import * as format from "./format.js";
 import { tint } from "./nodes.js";
 
@@ -20,8 +20,6 @@ function figures(report, partial) {
   const verified = users.filter((user) => user.verified).length;
   // Bytes that were never sent, or never reported, are no saving.
   const comparable = verified === users.length && !partial && report.uncoded_load > 0;
-  const figure = (term, value, tone) =>
-    element("div", {}, element("dt", {}, term), element("dd", { class: tone }, value));
   return element("dl", { class: "figures" },
     figure("Peak load, counted", `${partial ? "≥ " : ""}${format.load(report.peak_load)}`),
     figure("Of the uncoded peak",

@@ -9,6 +9,7 @@ import { deliveriesPanel } from "./deliveries.js";
 import { masthead } from "./masthead.js";
 import { nodesPanel } from "./nodes.js";
 import { placeForm } from "./place.js";
+import { trafficPanel } from "./traffic.js";
 import { uploadForm } from "./upload.js";
 
 const cluster = new Cluster(() => {
@@ -20,6 +21,7 @@ const deliveries = deliveriesPanel(cluster);
 const updates = [
   nodesPanel(cluster),
   activityPanel(cluster),
+  trafficPanel(cluster),
   cachesPanel(cluster),
   cataloguePanel(cluster),
   deliveries.update,
