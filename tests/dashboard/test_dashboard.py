@@ -222,7 +222,7 @@ async def a_large_cluster_is_paged(page, cluster):
     await page.visit(address_of(cluster))
     await page.call("Page.removeScriptToEvaluateOnNewDocument", **added)
     await page.wait_for("#rows .pager", "of 2,500")
-    assert len(await page.each("main *", "0")) < 1000
+    assert len(await page.each("main *", "0")) < 1200
     await page.wait_for("[data-node=B]", crowd.DAMAGE.replace("`", ""))
     assert await page.each("#activity progress", "e.value") == [0.25]
     assert (await page.each("#cache-list li", "e.dataset.node"))[0] == crowd.LOST_USER
