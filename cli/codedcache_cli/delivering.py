@@ -22,6 +22,7 @@ class Route:
     down: Sequence[str]
     links: Mapping[str, str]
     site_link: str | None
+    favour: str | None = None
 
 
 def check_out(out: Path | None) -> None:
@@ -76,6 +77,7 @@ def deliver_files(
             down=route.down,
             links=route.links,
             site_link=route.site_link,
+            favour=route.favour,
         )
     for user in report.users.values():
         if out and user.verified:

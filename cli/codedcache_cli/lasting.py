@@ -23,9 +23,12 @@ def run_cluster(
     shape: Mapping[str, Any],
     users: int | None,
     port: int,
-    options: Mapping[str, object],
+    options: Mapping[str, Mapping[str, object]],
 ) -> None:
-    """Run until a signal to stop. What is not given is as it was the last time."""
+    """Run until a signal to stop. `options` are settings by role.
+
+    What is not given of the shape and the users is as it was the last time.
+    """
     remembered = folder / "shape.json"
     last = read_versioned(remembered) if remembered.exists() else {}
     store, users = Store(**{**last.get("store", {}), **shape}), users or int(last.get("users", 8))
@@ -38,7 +41,7 @@ def run_cluster(
     listing = folder / "cluster.json"
     listing.unlink(missing_ok=True)
     cluster = LocalCluster(folder, store, users, _token(folder / "token"))
-    with suppress(KeyboardInterrupt), cluster.running(port, **options) as client:
+    with suppress(KeyboardInterrupt), cluster.running(port, options) as client:
         try:
             _write(remembered, {"store": asdict(store), "users": users})
             for problem in dict.fromkeys(node.problem for node in client.status().nodes):

@@ -49,20 +49,27 @@ class LocalCluster:
     def __init__(self, folder: Path, store: Store, users: int, token: str) -> None:
         self._folder, self._store, self._users, self.token = folder, store, users, token
         self.nodes: dict[str, LocalNode] = {}
+        self._settings: Mapping[str, Mapping[str, object]] = {}
         self._scheme = "https" if os.environ.get("CODEDCACHE_TLS_CERT") else "http"
         self._context = multiprocessing.get_context("fork")
         self._errors, self._error_sink = self._context.Pipe(duplex=False)
         self._lifeline, self._lifeline_end = self._context.Pipe(duplex=False)
 
     @contextmanager
-    def running(self, port: int = 0, **coordinator_options: object) -> Iterator[Client]:
-        """Start every node, and yield a client once the coordinator has heard from them all."""
+    def running(
+        self, port: int = 0, settings: Mapping[str, Mapping[str, object]] | None = None
+    ) -> Iterator[Client]:
+        """Start every node, and yield a client once the coordinator has heard from them all.
+
+        `settings` are by role.
+        """
+        self._settings = settings or {}
         with listen(_HOST, port) as listener:  # First, so that a port in use fails at once.
             for role in ("coordinator", "storage", "relay", "user"):
                 service(role)
             gc.freeze()
             try:
-                options = {"token": self.token, **asdict(self._store), **coordinator_options}
+                options = {"token": self.token, **asdict(self._store)}
                 url = self._start("coordinator", "coordinator", options, listener)
                 self._start_members(url)
                 with Client(url, self.token, ca=os.environ.get("CODEDCACHE_TLS_CA")) as client:
@@ -105,7 +112,7 @@ class LocalCluster:
         listener: socket.socket | None = None,
     ) -> str:
         data_dir = self._folder / name
-        options = {**options, "data_dir": data_dir, "host": _HOST}
+        options = {**options, **self._settings.get(role, {}), "data_dir": data_dir, "host": _HOST}
         with listener or listen(_HOST, 0) as bound, signals_held():
             url = f"{self._scheme}://{_HOST}:{bound.getsockname()[1]}"
             process = self._context.Process(target=self._be_node, args=(role, name, options, bound))

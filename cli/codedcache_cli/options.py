@@ -1,12 +1,10 @@
 """The options that several commands share."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from codedcache.errors import UsageError
 from codedcache.limits import MAX_USERS
 
 if TYPE_CHECKING:
@@ -60,7 +58,23 @@ Weights = Annotated[Path | None, Option(metavar="CSV", help="Popularity, as a CS
 FileSize = Annotated[str | None, Option(metavar="SIZE", help="The size of each made-up file.")]
 Port = Annotated[int, Option(min=0, max=65535, help="The coordinator's port; 0 takes a free one.")]
 Window = Annotated[
-    float | None, Option(help="Seconds that a streamed request waits for others.  [default: 0.25]")
+    float | None, Option(help="Seconds that a streamed request waits for others.  [default: 0]")
+]
+Favour = Annotated[
+    Literal["time", "traffic"] | None, Option(help="What to minimise first.  [default: time]")
+]
+KnownLink = Annotated[
+    list[str] | None,
+    Option(
+        metavar="A=50Mbit", help="An uplink, if not to be measured. A bare speed sets the rest."
+    ),
+]
+Spool = Annotated[
+    str | None, Option(metavar="SIZE", help="The relay's disk for bundles.  [default: 1GiB]")
+]
+Keep = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="A user's disk for what it has read.  [default: 1GiB]"),
 ]
 
 
@@ -80,12 +94,6 @@ def server_names(down: list[str] | None) -> list[str]:
 
 
 def link_speeds(links: list[str] | None) -> dict[str, str]:
-    """Speeds by server name, and under "*" for the others. A comma before a digit is decimal."""
-    speeds = {}
-    for link in (part for text in links or () for part in re.split(r",\s*(?=[A-Za-z*])", text)):
-        name, _, speed = link.rpartition("=")
-        name = name.strip().upper() or "*"
-        if name in speeds:
-            raise UsageError(f"--link gives two speeds for {name}; keep one.")
-        speeds[name] = speed
-    return speeds
+    from codedcache.planning.network import parse_links
+
+    return parse_links(links or ())

@@ -18,6 +18,7 @@ from codedcache.names import url_path
 from codedcache.tokens import load_token, token_from_environment, user_token
 from codedcache.wire import api
 from codedcache.wire.problems import error_from, invalid
+from codedcache.wire.traffic import TrafficReport
 
 Progress = Callable[[int], object]
 """Called with the number of bytes that have just been moved."""
@@ -118,6 +119,7 @@ class Client:
         down: Sequence[str] = (),
         links: Mapping[str, str] | None = None,
         site_link: str | None = None,
+        favour: str | None = None,
     ) -> api.DeliveryReport:
         """Serve each user its file, by name or slot. The report says who has it verified."""
         pairs = requests.items() if isinstance(requests, Mapping) else requests
@@ -128,12 +130,17 @@ class Client:
             down=down,
             links=links or {},
             site_link=site_link,
+            favour=favour,
         )
         return self._call(api.DeliveryReport, "POST", "/deliveries", _LONG, json=order)
 
     def deliveries(self) -> list[api.DeliveryReport]:
         """The latest deliveries, newest first."""
         return self._call(list[api.DeliveryReport], "GET", "/deliveries")
+
+    def traffic(self, seconds: float = 600) -> TrafficReport:
+        """The open requests, each link's rate, and what the last `seconds` have saved."""
+        return self._call(TrafficReport, "GET", "/traffic", params={"seconds": seconds})
 
     def collect(self, delivered: api.UserReport, target: str | os.PathLike[str]) -> None:
         """Copy a file that a delivery left at a user's node to `target`."""

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from codedcache.coding.placement import Placement, Row
-from codedcache.coding.plan import Network, Plan, Request
+from codedcache.coding.plan import Favour, Network, Plan, Request
 from codedcache.coding.store import Store
 from codedcache.demands import IDLE, make_requests
 from codedcache.errors import TooLargeError, UsageError
@@ -72,13 +72,14 @@ def plan(
     links: Mapping[str, str] | None = None,
     site_link: str | None = None,
     messages: bool = False,
+    favour: Favour = "time",
 ) -> Loads:
     """The loads of a delivery of equal files, by formula.
 
     `requests` has a slot for each user, or None for an idle one. Without it, `users` users make
     requests of the kind that `demand` names. By default there are just enough files for them.
     """
-    network = parse_network(store, down, links or {}, site_link)
+    network = parse_network(store, down, links or {}, site_link, favour)
     width = store.row_files
     _check_users(users if requests is None else len(requests))
     if files is not None and not 1 <= files <= _MAX_FILES:
@@ -120,9 +121,10 @@ def simulate(
     links: Mapping[str, str] | None = None,
     site_link: str | None = None,
     messages: bool = False,
+    favour: Favour = "time",
 ) -> Simulation:
     """Store, place and deliver real bytes in memory, with the programs that a cluster runs."""
-    network = parse_network(store, down, links or {}, site_link)
+    network = parse_network(store, down, links or {}, site_link, favour)
     _check_users(len(requests))
     wanted = _wanted(store, requests, len(files))
     check_scheme(store, scheme, network)

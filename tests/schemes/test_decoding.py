@@ -10,8 +10,8 @@ from codedcache.coding.plan import Network
 from codedcache.coding.store import Store
 from codedcache.planning.bound import lower_bound
 from codedcache.planning.caches import place_at
-from codedcache.planning.planner import fitting_schemes, plan_delivery
-from codedcache.planning.receiving import Receiver
+from codedcache.planning.planner import fitting_schemes, leg_loads, plan_delivery
+from codedcache.planning.receiving import Receiver, decoders, shares_of
 from codedcache.planning.simulation import MemoryCluster
 from tests.memory import deliver, random_files
 
@@ -122,9 +122,10 @@ def test_counted_loads_follow_the_formula_and_respect_the_bound(seed):
         assert np.allclose(sent, plan.loads, rtol=0, atol=0.01 * max(plan.loads)), scheme
         assert max(sent) >= bound * (1 - 1e-3), scheme
         assert best <= max(plan.loads) * (1 + 1e-6), scheme
-        stripes = (s for index in range(len(requests)) for s in Receiver(plan, index).stripes())
-        needed = {fetch.server for stripe in stripes for fetch in stripe.fetches if fetch.leg == 0}
-        assert set(plan.openers) == needed, scheme
+        receiver = Receiver(store, decoders())
+        steps = (s for index in range(len(requests)) for s in shares_of(plan, index) if s.leg == 0)
+        needed = {f.server for step in steps for f in receiver.prepare(step).fetches.values()}
+        assert set(np.flatnonzero(leg_loads(plan, 0))) == needed, scheme
 
 
 def test_more_servers_down_than_parity_still_serves_a_home_that_is_up():

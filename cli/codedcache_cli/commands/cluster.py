@@ -18,12 +18,17 @@ def up(
     code: o.Code = None,
     port: o.Port = 0,
     window: o.Window = None,
+    favour: o.Favour = None,
+    link: o.KnownLink = None,
+    site_link: o.SiteLink = None,
+    keep: o.Keep = None,
 ) -> None:
     """Run a lasting cluster on this machine, until Ctrl-C. DIR remembers its shape."""
     from codedcache_cli.lasting import run_cluster
 
     shape = o.given(data_servers=data_servers, parity=parity, layout=layout, code=code)
-    run_cluster(state, shape, users, port, o.given(window=window))
+    planning = o.given(window=window, favour=favour, link=link, site_link=site_link)
+    run_cluster(state, shape, users, port, {"coordinator": planning, "user": o.given(keep=keep)})
 
 
 def serve(
@@ -45,14 +50,16 @@ def serve(
     heartbeat: Annotated[
         float | None, Option(help="Seconds between reports to the coordinator.  [default: 1]")
     ] = None,
-    spool: Annotated[
-        str | None, Option(metavar="SIZE", help="For the relay.  [default: 1GiB]")
-    ] = None,
+    spool: o.Spool = None,
+    keep: o.Keep = None,
     data_servers: o.DataServers = None,
     parity: o.Parity = None,
     layout: o.Layout = None,
     code: o.Code = None,
     window: o.Window = None,
+    favour: o.Favour = None,
+    link: o.KnownLink = None,
+    site_link: o.SiteLink = None,
 ) -> None:
     """Run one node. Each option is also a variable, such as CODEDCACHE_DATA_DIR."""
     options = o.given(**{key: value for key, value in locals().items() if key != "role"})

@@ -29,6 +29,7 @@ def demo(
     down: o.Down = None,
     link: o.Link = None,
     site_link: o.SiteLink = None,
+    favour: o.Favour = None,
     files: Annotated[
         int | None, Option(min=1, max=100_000, help="Files in the sample library.")
     ] = None,
@@ -69,7 +70,7 @@ def demo(
         t,
         weights,
         Asking(requests, requests_file, demand, seed),
-        Route(scheme, o.server_names(down), o.link_speeds(link), site_link),
+        Route(scheme, o.server_names(down), o.link_speeds(link), site_link, favour),
         out,
     ).run(port, running)
     if as_json:
@@ -113,6 +114,7 @@ def deliver(
     down: o.Down = None,
     link: o.Link = None,
     site_link: o.SiteLink = None,
+    favour: o.Favour = None,
     state: o.State = None,
     as_json: o.Json = False,
 ) -> None:
@@ -122,7 +124,7 @@ def deliver(
     from codedcache_cli.delivering import Route, check_out, deliver_files, raise_failures
 
     asking = Asking(requests, requests_file, demand, seed)
-    route = Route(scheme, o.server_names(down), o.link_speeds(link), site_link)
+    route = Route(scheme, o.server_names(down), o.link_speeds(link), site_link, favour)
     check_out(out)
     with o.connect(state) as client:
         users = max((int(n.name) for n in client.status().nodes if n.role == "user"), default=1)

@@ -30,6 +30,7 @@ def plan(
     down: o.Down = None,
     link: o.Link = None,
     site_link: o.SiteLink = None,
+    favour: o.Favour = None,
     messages: Annotated[
         bool, Option("--messages", help="List them, in the paper's notation.")
     ] = False,
@@ -63,6 +64,7 @@ def plan(
         down=o.server_names(down),
         links=o.link_speeds(link),
         site_link=site_link,
+        favour=favour or "time",
         messages=messages,
     )
     if as_json:

@@ -13,7 +13,16 @@ from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.status import status
 from codedcache_coordinator.dashboard import pages
+from codedcache_coordinator.delivering.blame import Blame
+from codedcache_coordinator.delivering.conditions import ConditionsWatch
 from codedcache_coordinator.delivering.deliveries import Deliveries
+from codedcache_coordinator.delivering.delivery import Delivery
+from codedcache_coordinator.delivering.ledger import Ledger
+from codedcache_coordinator.delivering.open_requests import OpenRequests
+from codedcache_coordinator.delivering.reports import Reports
+from codedcache_coordinator.delivering.request import OpenRequest
+from codedcache_coordinator.delivering.rounds import Rounds
+from codedcache_coordinator.delivering.traffic import TrafficWatch
 from codedcache_coordinator.placing import Placing
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
@@ -43,8 +52,23 @@ def build(settings: Settings, url: str) -> FastAPI:
     uploads = Uploads(catalogue, nodes, janitor)
     repair = Repair(catalogue, nodes, janitor, activities)
     placing = Placing(catalogue, segment_log, nodes, janitor, activities)
+    conditions = ConditionsWatch(settings, catalogue, segment_log, nodes)
+    requests = OpenRequests(settings.patience, nodes)
+    rounds = Rounds(catalogue, nodes, requests, conditions.now, background)
+    ledger = Ledger(store.names, metrics)
+    reports = Reports(database, ledger.ended, metrics)
+    traffic = TrafficWatch(nodes, requests, conditions, ledger, metrics)
+    blame = Blame(catalogue, segment_log, nodes, janitor)
     deliveries = Deliveries(
-        settings, database, catalogue, segment_log, nodes, janitor, activities, background, metrics
+        settings.window,
+        catalogue,
+        segment_log,
+        nodes,
+        requests,
+        reports,
+        background,
+        new_request=partial(OpenRequest, catalogue, janitor, blame, rounds.tell),
+        new_delivery=partial(Delivery, store, segment_log, nodes, activities),
     )
 
     Gauge("codedcache_files", "Files in the catalogue.", registry=metrics).set_function(
@@ -56,11 +80,12 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
-        for loop in (janitor.run, placing.run, deliveries.run):
+        for loop in (janitor.run, placing.run, rounds.run, requests.run, reports.run):
             background.keep(loop)
         yield
         await background.stop()
         await nodes.close()
+        reports.save()
         database.close()
 
     def unready() -> str | None:
@@ -78,14 +103,14 @@ def build(settings: Settings, url: str) -> FastAPI:
     for router in (
         files.router(catalogue, uploads),
         placement.router(placing),
-        delivery_routes.router(deliveries),
+        delivery_routes.router(deliveries, reports, traffic),
         operating.router(
             janitor,
             repair,
             status=partial(status, catalogue, segment_log, nodes, activities, janitor.unsound),
             recover=partial(recover, catalogue, nodes, folder),
         ),
-        between_nodes.router(nodes, placing, deliveries),
+        between_nodes.router(nodes, placing, deliveries, requests),
     ):
         app.include_router(router, prefix="/v1")
     app.include_router(pages.router)

@@ -24,7 +24,7 @@ from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import CacheState
 from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob, new_id
+from codedcache_coordinator.cluster.jobs import ServerJob, new_id, offer_plan
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.segment_log import SegmentLog
@@ -170,7 +170,7 @@ class Placing:
         placement = still_valid(self._log.placement, self._catalogue.versions)
         rows = {span.row for layer in placement.layers for span in layer.spans}
         objects = {row: self._catalogue.versions[row].objects for row in rows}
-        job = ServerJob(self._nodes, new_id())
+        job = ServerJob(self._nodes)
         working_on(job.id)
         finished: set[int] = set()
 
@@ -209,7 +209,8 @@ class Placing:
             )
             try:
                 plan = fill_plan(self._store, placement)
-                for error in (await job.open(self._homes(placement), plan, objects)).values():
+                job.involve(homes := self._homes(placement))
+                for error in (await offer_plan(self._nodes, job.id, homes, plan, objects)).values():
                     raise error
                 errors = await each(map(fill_one, users))
             finally:

@@ -2,11 +2,18 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
+from pydantic_settings import NoDecode
 
+from codedcache.coding.plan import Favour
 from codedcache.coding.store import Store
 from codedcache.limits import MAX_WINDOW_SECONDS
 from codedcache.web.settings import NodeSettings
+
+
+def _listed(value: object) -> object:
+    """An option may be repeated, where a variable is one string."""
+    return [value] if isinstance(value, str) else value
 
 
 class Settings(NodeSettings):
@@ -16,8 +23,12 @@ class Settings(NodeSettings):
     parity: int = 2
     code: Literal["raid", "msr"] = "raid"
     layout: Literal["whole", "striped"] = "whole"
-    window: Annotated[float, Field(ge=0, le=MAX_WINDOW_SECONDS)] = 0.25
-    """How many seconds a streamed request waits for others to share its delivery."""
+    window: Annotated[float, Field(ge=0, le=MAX_WINDOW_SECONDS)] = 0
+    """How many seconds a streamed request waits for others, so that they all start together."""
+    favour: Favour = "time"
+    link: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_listed)] = ()
+    """Speeds such as "A=10Mbit,*=50Mbit", in place of those that are measured."""
+    site_link: str | None = None
 
     @property
     def store(self) -> Store:

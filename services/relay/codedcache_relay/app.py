@@ -2,49 +2,42 @@
 
 import asyncio
 import os
-import re
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import lru_cache, partial
-from typing import Annotated, Any
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
-from fastapi.routing import APIRoute
 from prometheus_client import CollectorRegistry, Gauge
-from pydantic import BeforeValidator
 
-from codedcache.errors import UsageError
+from codedcache.shelf import DEFAULT_CAPACITY
 from codedcache.tokens import user_token
-from codedcache.units import parse_size
 from codedcache.web.app import BINARY, create_app
-from codedcache.web.logs import working_on
+from codedcache.web.bundles import add_bundle_route, bundle_path, delivery_of
 from codedcache.web.member import Member
 from codedcache.web.ranges import PACKED, Range, content_range, parse_ranges
-from codedcache.web.settings import MemberSettings
-from codedcache.wire.nodes import JOB_PATTERN
+from codedcache.web.settings import MemberSettings, SizeSetting
+from codedcache.wire.nodes import POPULAR
 from codedcache_relay.origins import Origins
 from codedcache_relay.spool import Spool
 
 _TRIM_SECONDS = 60
-_NUMBER = re.compile("^[0-9]{1,12}$")
-_PATH_PARTS = {
-    "server": re.compile("^[A-Q]$"),
-    "job": re.compile(JOB_PATTERN),
-    "leg": _NUMBER,
-    "stripe": _NUMBER,
-}
 
 
 class Settings(MemberSettings):
     name: str = "relay"
-    spool: Annotated[int, BeforeValidator(lambda size: parse_size(str(size)))] = 1 << 30
-    """A user that falls further behind the others than this has its bundles fetched again."""
+    spool: SizeSetting = DEFAULT_CAPACITY
+    """The disk for bundles. The more there is, the more of what was read is not sent again."""
 
 
 def build(settings: Settings, url: str) -> FastAPI:
     token = user_token(settings.secret)
-    # The relay keeps nothing that lasts, so it may join any cluster that accepts its token.
-    member = Member(settings, "relay", token, url, lambda: {"cluster": None})
+
+    def state() -> dict[str, Any]:
+        # The relay keeps nothing that lasts, so it may join any cluster that accepts its token.
+        return {"cluster": None, "spool": settings.spool, "links": origins.report()}
+
+    member = Member(settings, "relay", token, url, state)
     metrics = CollectorRegistry()
     spool = Spool(settings.data_dir / "spool", settings.spool)
     origins = Origins(member, metrics)
@@ -70,14 +63,11 @@ def build(settings: Settings, url: str) -> FastAPI:
         Several ranges come end to end if `Accept` names application/vnd.codedcache.ranges.
         Otherwise a request for several gets the whole bundle.
         """
-        parts = request.path_params
-        if not all(pattern.fullmatch(parts[name]) for name, pattern in _PATH_PARTS.items()):
-            raise UsageError("This is not a bundle's path; /docs gives its form.")
-        server, job = parts["server"], parts["job"]
-        working_on(job)
-        path = f"/v1/bundles/{job}/{parts['leg']}/{parts['stripe']}"
-        download = partial(origins.download, server, job, path)
-        async with spool.opened(server + path, download) as (descriptor, size):
+        job, leg, index = bundle_path(request)
+        server, path = request.path_params["server"], f"/v1/bundles/{job}/{leg}/{index}"
+        download = partial(origins.download, server, delivery_of(request, job), path)
+        popular = POPULAR in request.headers
+        async with spool.opened(server + path, download, popular) as (descriptor, size):
             ranges, total = _ranges(request.headers.get("range"), size)
             headers = {"Accept-Ranges": "bytes"}
             if len(ranges) == 1:
@@ -89,30 +79,8 @@ def build(settings: Settings, url: str) -> FastAPI:
                 filled += os.preadv(descriptor, [body[filled : filled + stop - start]], start)
             return Response(body[:filled], 206, headers, BINARY if len(ranges) == 1 else PACKED)
 
-    parameters = [
-        {
-            "name": name,
-            "in": "path",
-            "required": True,
-            "schema": {"type": "string", "pattern": p.pattern},
-        }
-        for name, p in _PATH_PARTS.items()
-    ]
-    app.router.add_api_route(
-        "/v1/servers/{server}/bundles/{job}/{leg}/{stripe}",
-        bundle,
-        response_class=Response,
-        openapi_extra={"parameters": parameters},
-        route_class_override=_PlainRoute,
-    )
+    add_bundle_route(app, "/v1/servers/{server}/bundles", bundle)
     return app
-
-
-class _PlainRoute(APIRoute):
-    """Hands the endpoint the bare request. FastAPI's parsing would double the relay's work."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        return self.endpoint
 
 
 @lru_cache(maxsize=1024)

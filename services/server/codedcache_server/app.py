@@ -13,6 +13,7 @@ from codedcache.coding import kernel
 from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Store
 from codedcache.errors import DamageError, ForbiddenError, UnavailableError
 from codedcache.web.app import BINARY_BODY, OPERATOR, create_app, json_response, read_body
+from codedcache.web.bundles import add_bundle_route, bundle_path, delivery_of, is_piece
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.pieces import pieces
@@ -35,7 +36,6 @@ from codedcache_server.objects import PIECE, Objects
 from codedcache_server.records import Records
 
 Settings = MemberSettings
-_BUNDLE_HEADERS = {"Cache-Control": "public, max-age=600, immutable", "Accept-Ranges": "bytes"}
 
 
 def build(settings: Settings, url: str) -> FastAPI:
@@ -45,7 +45,8 @@ def build(settings: Settings, url: str) -> FastAPI:
     def state() -> dict[str, Any]:
         # A server that holds nothing may join any cluster.
         cluster = member.folder.cluster if records.newest or objects.any() else None
-        return {"cluster": cluster, "newest": records.newest, "kernel": kernel.path()}
+        held = {"cluster": cluster, "newest": records.newest}
+        return held | {"kernel": kernel.path(), "sent": jobs.delivered}
 
     member = Member(settings, "storage", settings.operator_secret, url, state)
     objects = Objects(settings.data_dir, settings.name)
@@ -61,11 +62,19 @@ def build(settings: Settings, url: str) -> FastAPI:
         uploads=["/v1/uploads/"],
     )
 
-    @app.get("/v1/bundles/{job}/{leg}/{stripe}", tags=["bundles"], response_class=Response)
-    async def bundle(job: JobId, leg: int, stripe: int) -> Response:
-        """This server's messages for one stripe of one leg of a plan. It never changes."""
-        working_on(job)
-        return jobs.counted(job, await jobs.bundle(job, leg, stripe), _BUNDLE_HEADERS)
+    async def bundle(request: Request) -> Response:
+        """This server's messages for one slice of one leg of a plan. They never change.
+
+        A piece's name and its first and last column may stand in place of those three.
+        """
+        job, leg, index = bundle_path(request)
+        delivery = delivery_of(request, job)
+        working_on(delivery or "-")
+        if is_piece(job):
+            return await jobs.piece(job, leg, index, delivery)
+        return await jobs.bundle(job, leg, index)
+
+    add_bundle_route(app, "/v1/bundles", bundle)
 
     async def meant_for_us(request: Request) -> None:
         """This process may have taken over the address of one that the coordinator accepted."""
@@ -82,13 +91,14 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     router = APIRouter(tags=["jobs"])
 
     @router.put("/jobs/{job}", status_code=204)
-    async def open_job(job: JobId, body: SendJob | None = None) -> None:
-        """Take a plan to serve, or with no body only start counting under the job's id."""
+    async def open_job(job: JobId, request: Request) -> None:
+        """Take a SendJob, whose plan is then served."""
         working_on(job)
-        await jobs.open(job, body)
+        jobs.open(job, await read_body(request, SendJob))
 
     @router.delete("/jobs/{job}")
     async def close_job(job: JobId) -> Traffic:
+        """What was sent for a delivery, a placement or a heal, which has ended."""
         working_on(job)
         traffic = jobs.close(job)
         log.info("Sent %d bytes of payload.", traffic.payload_bytes)

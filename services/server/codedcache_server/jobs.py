@@ -1,10 +1,9 @@
-"""The plans that a server is serving, and the count of what it has sent for each."""
+"""The plans that a server is serving, and the count of what it has sent for each piece of work."""
 
 import asyncio
 from collections import OrderedDict
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -14,90 +13,102 @@ from starlette.types import Receive, Scope, Send
 
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.checks import blaming_the_plan, check_plan
-from codedcache.errors import CodedCacheError, DamageError, NotFoundError
+from codedcache.errors import DamageError, NotFoundError
+from codedcache.limits import MAX_OPEN_REQUESTS
 from codedcache.planning.sending import Sender
 from codedcache.web.app import BINARY
 from codedcache.web.serving import bytes_written
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import SendJob
+from codedcache.wire.pieces import parse_piece
+from codedcache.wire.records import StoredObject
 from codedcache_server.objects import Objects
 
 _MAX_JOBS = 256
-"""Past this, the job that has been idle longest is forgotten, and its users ask again."""
-
-
-@dataclass
-class _Job:
-    sender: Sender | None
-    traffic: Traffic = field(default_factory=Traffic)
+"""Past this, the plan that has been idle longest is forgotten, and its users ask again."""
+_MAX_COUNTS = 2 * MAX_OPEN_REQUESTS
+_BUNDLE_HEADERS = {"Cache-Control": "public, max-age=3600, immutable", "Accept-Ranges": "bytes"}
 
 
 class Jobs:
+    """Makes bundles and pieces, and counts their bytes as they are written to the socket."""
+
     def __init__(self, objects: Objects, metrics: CollectorRegistry) -> None:
-        self._objects = objects
-        self._jobs: OrderedDict[str, _Job] = OrderedDict()
-        self._ready: dict[tuple[str, int, int], bytes] = {}
-        """The opening bundle of the newest plan, until it is asked for."""
+        self._objects, self._sender = objects, Sender()
+        self._jobs: OrderedDict[str, SendJob] = OrderedDict()
+        self._counts: OrderedDict[str, Traffic] = OrderedDict()
+        """By delivery, placement or heal."""
+        self.delivered = 0
+        """The payload of all deliveries."""
         # One worker makes bundles in the order asked, and keeps one block of scratch memory.
         self._worker = ThreadPoolExecutor(1)
         self._payload = Counter("codedcache_payload_bytes", "Payload sent.", registry=metrics)
         self._wire = Counter("codedcache_wire_bytes", "Payload and HTTP sent.", registry=metrics)
 
-    async def open(self, identifier: str, job: SendJob | None) -> None:
-        """Start counting under `identifier`, and serve the job's bundles if there is one."""
-        sender = None
-        if job:
-            check_plan(job.plan)
-            server = job.plan.store.index(self._objects.server)
-            sender = Sender(job.plan, server, partial(self._read, job))
-        self._jobs[identifier] = _Job(sender)
+    def open(self, identifier: str, job: SendJob) -> None:
+        check_plan(job.plan)
+        job.plan.store.index(self._objects.server)
+        self._jobs[identifier] = job
         if len(self._jobs) > _MAX_JOBS:
             self._jobs.popitem(last=False)
-        if job and server in job.plan.openers:
-            # Should this fail, the request for the bundle fails in the same way and says so.
-            with suppress(CodedCacheError), blaming_the_plan():
-                first = job.plan.opening
-                self._ready = {(identifier, *first): await self.bundle(identifier, *first)}
 
     def close(self, identifier: str) -> Traffic:
-        job = self._jobs.pop(identifier, None)
-        self._ready = {key: made for key, made in self._ready.items() if key[0] != identifier}
-        return job.traffic if job else Traffic(complete=False)
+        """End a delivery, placement or heal, and forget the plans that only it still needed."""
+        self._jobs.pop(identifier, None)
+        for name, job in list(self._jobs.items()):
+            if identifier in job.deliveries:
+                job.deliveries.remove(identifier)
+                if not job.deliveries:
+                    del self._jobs[name]
+        return self._counts.pop(identifier, Traffic())
 
-    async def bundle(self, identifier: str, leg: int, stripe: int) -> bytes:
+    async def bundle(self, identifier: str, leg: int, index: int) -> Response:
         job = self._jobs.get(identifier)
-        if job is None or job.sender is None:
+        if job is None:
             raise NotFoundError(f"Server {self._objects.server} does not know plan {identifier}.")
         self._jobs.move_to_end(identifier)
-        if made := self._ready.pop((identifier, leg, stripe), None):
-            return made
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._worker, _bundle, job.sender, leg, stripe)
+        server, read = job.plan.store.index(self._objects.server), partial(self._read_row, job)
+        count = partial(self._count, job.deliveries or [identifier], bool(job.deliveries))
+        body = await self._make(partial(self._sender.bundle, job.plan, server, leg, index, read))
+        return _CountedResponse(body, _BUNDLE_HEADERS, count)
+
+    async def piece(self, name: str, first: int, last: int, delivery: str | None) -> Response:
+        piece, stored = parse_piece(name, first, last)
+        body = await self._make(partial(self._sender.piece, piece, partial(self._read, stored)))
+        count = partial(self._count, [delivery] if delivery else [], True)
+        return _CountedResponse(body, _BUNDLE_HEADERS, count)
 
     def counted(self, identifier: str | None, body: bytes, headers: dict[str, str]) -> Response:
-        job = self._jobs.get(identifier or "")
-        return _CountedResponse(body, headers, partial(self._count, job))
+        count = partial(self._count, [identifier] if identifier else [], False)
+        return _CountedResponse(body, headers, count)
 
-    def _count(self, job: _Job | None, payload: int, wire: int) -> None:
+    async def _make(self, make: Callable[[], Bytes]) -> bytes:
+        def copied() -> bytes:
+            with blaming_the_plan():
+                return make().tobytes()
+
+        return await asyncio.get_running_loop().run_in_executor(self._worker, copied)
+
+    def _count(self, works: Collection[str], delivered: bool, payload: int, wire: int) -> None:
         self._payload.inc(payload)
         self._wire.inc(wire)
-        if job:
-            job.traffic.add(Traffic(payload_bytes=payload, wire_bytes=wire))
+        self.delivered += payload if delivered else 0
+        sent = Traffic(payload_bytes=payload, wire_bytes=wire)
+        for identifier in works:
+            self._counts.setdefault(identifier, Traffic()).add(sent)
+            self._counts.move_to_end(identifier)
+        while len(self._counts) > _MAX_COUNTS:
+            self._counts.popitem(last=False)
 
-    def _read(self, job: SendJob, row: int, start: int, stop: int) -> Bytes:
-        stored = job.objects[row]
+    def _read(self, stored: StoredObject | None, start: int, stop: int) -> Bytes:
+        return np.frombuffer(self._objects.read(stored, start, stop) if stored else b"", np.uint8)
+
+    def _read_row(self, job: SendJob, row: int, start: int, stop: int) -> Bytes:
         try:
-            return np.frombuffer(
-                self._objects.read(stored, start, stop) if stored else b"", np.uint8
-            )
+            return self._read(job.objects[row], start, stop)
         except DamageError as error:
             error.row = row
             raise
-
-
-def _bundle(sender: Sender, leg: int, stripe: int) -> bytes:
-    with blaming_the_plan():
-        return sender.bundle(leg, stripe).tobytes()
 
 
 class _CountedResponse(Response):

@@ -5,6 +5,7 @@ the users' token, which is all that a user node holds, cannot make it change any
 """
 
 import asyncio
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -24,7 +25,7 @@ from codedcache.web.logs import working_on
 from codedcache.wire.nodes import CacheState, JobId, Ticket
 from codedcache_user.filling import fill
 from codedcache_user.library import library_routes
-from codedcache_user.receiving import Reception
+from codedcache_user.receiving import Reception, Verified
 from codedcache_user.site import Settings, Site
 
 __all__ = ["Settings", "build"]
@@ -59,13 +60,17 @@ def build(settings: Settings, url: str) -> FastAPI:
         if ticket.user != site.user(user) or request in site.progress:
             raise ConflictError(f"Request {request} is not waiting for user {user}.")
         with ExitStack() as stack:
-            file = stack.enter_context(_saving(site, ticket))
+            file, last = stack.enter_context(_saving(site, ticket)), time.monotonic()
 
-            async def write(chunk: memoryview) -> None:
+            async def save(verified: Verified) -> None:
+                nonlocal last
                 with naming_full_disk(f"user {user}"):
-                    saved.inc(file.write(chunk))
+                    size = sum(map(file.write, verified.chunks))
+                saved.inc(size)
+                now = time.monotonic()
+                site.served, site.waited, last = site.served + size, site.waited + now - last, now
 
-            await Reception(site, ticket).run(write, stack.close)
+            await Reception(site, ticket).run(save, stack.close)
 
     @app.get("/v1/users/{user}/downloads/{name:name}", tags=["work"], response_class=FileResponse)
     async def downloaded(user: int, name: str) -> FileResponse:

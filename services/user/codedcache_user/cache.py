@@ -21,14 +21,18 @@ from codedcache.coding.arrays import Bytes
 from codedcache.coding.caching import Unit
 from codedcache.coding.grid import Grid
 from codedcache.coding.placement import Pattern, Span
-from codedcache.coding.plan import Leg
 from codedcache.coding.store import Store
 from codedcache.disk import empty_folder, has_entries, naming_full_disk, replacing
 from codedcache.errors import CacheError
 from codedcache.wire.jobs import RowObjects
 
+_LONG_LINE = 16 << 10
+"""From this length on, reading part of each line of a stripe is quicker than reading them all."""
+
 
 class Cache:
+    """The units of one user."""
+
     def __init__(self, folder: Path, user: int) -> None:
         self.user = user
         self.staging = empty_folder(folder / "staging")
@@ -88,58 +92,93 @@ class Cache:
             yield file
 
     def reader(
-        self, store: Store, objects: RowObjects, leg: Leg, unit: Unit, symbols: int
+        self,
+        store: Store,
+        objects: RowObjects,
+        pattern: Pattern,
+        unit: Unit,
+        spans: Sequence[Span],
+        symbols: int,
     ) -> "UnitReader":
-        by_row = {span.row: span for span in leg.spans}
-        spans = [by_row[shard.row] for shard in unit]
         size = max(_size_in(span, shard.home) for shard, span in zip(unit, spans, strict=True))
-        name = self.name_of(leg.pattern, unit, spans, symbols, objects)
-        return UnitReader(self, self._folder / name, leg.pattern.grid(store), size)
+        name = self.name_of(pattern, unit, spans, symbols, objects)
+        return UnitReader(self, name, f"{self._folder}/{name}", pattern.grid(store), size, symbols)
+
+    def blame(self, reads: Collection[tuple["UnitReader", int, int]]) -> None:
+        """Drop the cause of a wrong decoding, given the units that it read and their columns.
+
+        A unit that was filled from damaged bundles passes its own checksums, so if all do, all go.
+        """
+        damaged = {reader.name for reader, *columns in reads if not reader.sound(*columns)}
+        self.doubted |= bool(damaged)
+        self.drop(damaged or {reader.name for reader, _, _ in reads})
 
 
 class UnitReader:
-    """Reads one unit, stripe after stripe."""
+    """Reads columns of one unit.
 
-    def __init__(self, cache: Cache, path: Path, grid: Grid, size: int) -> None:
-        self._cache, self._path, self._grid, self._columns = (
-            cache,
-            str(path),
-            grid,
-            grid.columns(size),
-        )
-        self.name = path.name
+    It does not check them. That would mean reading whole stripes, and what is decoded from them is
+    checked against the catalogue in any case.
+    """
+
+    def __init__(
+        self, cache: Cache, name: str, path: str, grid: Grid, size: int, symbols: int
+    ) -> None:
+        self._cache, self.name, self._path = cache, name, path
+        self._grid, self._columns, self._lines = grid, grid.columns(size), symbols * grid.planes
 
     def read(self, first: int, out: Bytes) -> None:
-        """Fill `out` with verified columns. A damaged unit is removed."""
-        grid = self._grid
-        stripe, column = divmod(first, grid.width)
-        start, stop = grid.clip(stripe, 0, self._columns)
-        if first >= stop:
-            out[...] = 0
-            return
-        whole = out.shape[2] == stop - start and not column
-        stored = out if whole else np.empty((*out.shape[:2], stop - start), np.uint8)
-        offset = stripe * (len(out) * grid.planes * grid.width + CHECKSUM)
-        self._load(offset, stripe, stored.reshape(-1))
-        if not whole:
-            present = stored[:, :, column : column + out.shape[2]]
-            out[:, :, : present.shape[2]] = present
-            out[:, :, present.shape[2] :] = 0
-
-    def _load(self, offset: int, stripe: int, symbols: Bytes) -> None:
-        found, length = bytearray(CHECKSUM), 0
-        with suppress(OSError):
-            descriptor = os.open(self._path, os.O_RDONLY)
-            try:
-                length = os.preadv(descriptor, [symbols.data, found], offset)
-            finally:
-                os.close(descriptor)
-        if length != len(symbols) + CHECKSUM or found != stripe_checksum(
-            self.name, stripe, symbols
-        ):
+        """Fill `out` with the columns from `first` on. A unit that is cut short is removed."""
+        grid, lines = self._grid, out.reshape(self._lines, -1)
+        last = min(first + lines.shape[1], self._columns)
+        lines[:, max(last - first, 0) :] = 0
+        try:
+            for stripe in grid.stripes(first, last):
+                start, stop = grid.clip(stripe, first, last)
+                self._load(stripe, start, lines[:, start - first : stop - first])
+        except (OSError, EOFError):
             self._cache.drop([self.name])
             self._cache.doubted = True
-            raise CacheError(f"Part of the cache of user {self._cache.user} is missing or damaged.")
+            user = self._cache.user
+            raise CacheError(f"Part of the cache of user {user} is missing or damaged.") from None
+
+    def sound(self, first: int, last: int) -> bool:
+        """Whether the stripes with these columns pass their checksums."""
+        for stripe in self._grid.stripes(first, min(last, self._columns)):
+            start, stop = self._grid.clip(stripe, 0, self._columns)
+            stored = np.empty(self._lines * (stop - start) + CHECKSUM, np.uint8)
+            try:
+                self._fill([(self._offset(stripe), stored)])
+            except (OSError, EOFError):
+                return False
+            expected = stripe_checksum(self.name, stripe, stored[:-CHECKSUM])
+            if stored[-CHECKSUM:].tobytes() != expected:
+                return False
+        return True
+
+    def _offset(self, stripe: int) -> int:
+        return stripe * (self._lines * self._grid.width + CHECKSUM)
+
+    def _load(self, stripe: int, first: int, out: Bytes) -> None:
+        start, stop = self._grid.clip(stripe, 0, self._columns)
+        offset, width = self._offset(stripe), stop - start
+        if out.shape[1] == width and out.flags.c_contiguous:
+            self._fill([(offset, out.reshape(-1))])
+        elif width >= _LONG_LINE:
+            self._fill([(offset + n * width + first - start, line) for n, line in enumerate(out)])
+        else:
+            stored = np.empty((self._lines, width), np.uint8)
+            self._fill([(offset, stored.reshape(-1))])
+            out[...] = stored[:, first - start : first - start + out.shape[1]]
+
+    def _fill(self, regions: Sequence[tuple[int, Bytes]]) -> None:
+        descriptor = os.open(self._path, os.O_RDONLY)
+        try:
+            for offset, region in regions:
+                if os.preadv(descriptor, [region.data], offset) < len(region):
+                    raise EOFError
+        finally:
+            os.close(descriptor)
 
 
 def stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:

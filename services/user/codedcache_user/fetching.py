@@ -1,10 +1,11 @@
-"""Fetching parts of bundles through the relay, a little ahead of their use."""
+"""Fetching bundles and pieces through the relay, a little ahead of their use."""
 
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Sequence
-from typing import TypeVar
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from contextlib import aclosing, suppress
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.limits import MAX_RANGES
 from codedcache.planning.stripes import Fetch, Payload
+from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Peers
 from codedcache.web.ranges import PACKED, range_header, unpack_ranges
 from codedcache.web.tasks import each
@@ -20,23 +22,65 @@ from codedcache.web.tasks import each
 RELAY = "relay"
 _AHEAD_BYTES = 12 << 20
 _AHEAD_ITEMS = 8
+_ROOM_BYTES, _MOST_ROOMS = 20 << 20, 4
+_SMALL_BYTES = 512 << 10
+_STUCK_SECONDS = 1.0
 _QUEUE_WAITS = 20
 """A bundle may queue behind others on a slow link. The relay itself notices a silent server."""
 Item = TypeVar("Item")
 
 
-class Fetcher:
-    """The bundles of one job."""
+class Wanted(NamedTuple):
+    """Ranges of one bundle or piece."""
 
-    def __init__(self, peers: Peers, relay: str, patience: float, store: Store, job: str) -> None:
-        self._peers, self._relay, self._patience = peers, relay, patience
-        self._store, self._job = store, job
+    server: str
+    path: str
+    ranges: list[list[int]]
+    headers: Mapping[str, str] = {}
+
+    @property
+    def size(self) -> int:
+        return sum(stop - start for start, stop in self.ranges)
+
+
+def bundle_ranges(store: Store, job: str, fetch: Fetch) -> Wanted:
+    path = f"{job}/{fetch.leg}/{fetch.slice}"
+    return Wanted(store.names[fetch.server], path, fetch.ranges.tolist())
+
+
+class Room:
+    """The memory that all of a node's requests share for what is fetched and not yet decoded."""
+
+    def __init__(self, users: int) -> None:
+        self._free = _ROOM_BYTES * min(users, _MOST_ROOMS)
+        self._turn, self._freed = asyncio.Lock(), asyncio.Event()
+
+    async def take(self, size: int) -> None:
+        """Wait for room, but not behind fetches that are stuck, and not for a small read."""
+        if size > _SMALL_BYTES:
+            async with self._turn:
+                with suppress(TimeoutError):
+                    while self._free <= 0:
+                        self._freed.clear()
+                        await asyncio.wait_for(self._freed.wait(), _STUCK_SECONDS)
+        self._free -= size
+
+    def give_back(self, size: int) -> None:
+        self._free += size
+        self._freed.set()
+
+
+class Fetcher:
+    """The fetches of one request or one fill, and the count of what they brought."""
+
+    def __init__(self, peers: Peers, relay: str, patience: float, room: Room) -> None:
+        self._peers, self._relay, self._patience, self._room = peers, relay, patience, room
         self.received = 0
 
     async def ahead(
         self,
-        items: AsyncIterable[Item],
-        fetches: Callable[[Item], Sequence[Fetch]],
+        items: AsyncGenerator[Item, None],
+        wanted: Callable[[Item], Sequence[Wanted]],
         streams: int = 1,
     ) -> AsyncGenerator[tuple[Item, list[Payload]], None]:
         """Each item in order with its payloads. A failure is raised when its item's turn comes.
@@ -45,56 +89,68 @@ class Fetcher:
         """
         most_items, most_bytes = max(_AHEAD_ITEMS // streams, 2), _AHEAD_BYTES // streams
         pending: deque[tuple[Item, int, list[asyncio.Task[Payload]]]] = deque()
+        added, used = asyncio.Event(), asyncio.Event()
+
+        async def start_fetches() -> None:
+            async with aclosing(items):
+                async for item in items:
+                    while len(pending) > most_items or (
+                        len(pending) > 1 and sum(size for _, size, _ in pending) > most_bytes
+                    ):
+                        used.clear()
+                        await used.wait()
+                    fetches = wanted(item)
+                    await self._room.take(size := sum(fetch.size for fetch in fetches))
+                    tasks = [asyncio.create_task(self._fetch(fetch)) for fetch in fetches]
+                    pending.append((item, size, tasks))
+                    added.set()
+
+        starter = asyncio.create_task(start_fetches())
+        starter.add_done_callback(lambda _: added.set())
         try:
-            async for item in items:
-                wanted = fetches(item)
-                tasks = [asyncio.create_task(self._fetch(fetch)) for fetch in wanted]
-                pending.append((item, sum(fetch.size for fetch in wanted), tasks))
-                while len(pending) > most_items or (
-                    len(pending) > 1 and sum(size for _, size, _ in pending) > most_bytes
-                ):
-                    yield pending[0][0], await asyncio.gather(*pending[0][2])
-                    pending.popleft()
-            while pending:
+            while pending or not starter.done():
+                if not pending:
+                    added.clear()
+                    await added.wait()
+                    continue
                 yield pending[0][0], await asyncio.gather(*pending[0][2])
-                pending.popleft()
+                self._room.give_back(pending.popleft()[1])
+                used.set()
+            starter.result()
         finally:
-            left = [task for _, _, tasks in pending for task in tasks]
+            self._room.give_back(sum(size for _, size, _ in pending))
+            left = [starter, *(task for _, _, tasks in pending for task in tasks)]
             for task in left:
                 task.cancel()
             await asyncio.gather(*left, return_exceptions=True)
 
-    async def announce(self, servers: Sequence[int], leg: int, stripe: int) -> None:
+    async def announce(self, servers: Sequence[str], path: str) -> None:
         """Have the relay fetch these servers' bundles now, by asking for one byte of each.
 
         A failure is left for the real request to meet.
         """
-        names = [self._store.names[server] for server in servers]
-        await each(self._get(self._url(name, leg, stripe), [[0, 1]]) for name in names)
+        await each(self._get(Wanted(server, path, [[0, 1]])) for server in servers)
 
-    def _url(self, server: str, leg: int, stripe: int) -> str:
-        return f"{self._relay}/v1/servers/{server}/bundles/{self._job}/{leg}/{stripe}"
-
-    async def _fetch(self, fetch: Fetch) -> Payload:
-        server = self._store.names[fetch.server]
-        url = self._url(server, fetch.leg, fetch.stripe)
-        ranges = fetch.ranges.tolist()
+    async def _fetch(self, wanted: Wanted) -> Payload:
         parts = [
-            await self._persist(url, server, ranges[first : first + MAX_RANGES])
-            for first in range(0, len(ranges), MAX_RANGES)
+            await self._persist(wanted._replace(ranges=wanted.ranges[first : first + MAX_RANGES]))
+            for first in range(0, len(wanted.ranges), MAX_RANGES)
         ]
-        return [np.frombuffer(piece, np.uint8) for part in parts for piece in part]
+        return [np.frombuffer(chunk, np.uint8) for part in parts for chunk in part]
 
-    async def _persist(self, url: str, server: str, ranges: list[list[int]]) -> Sequence[Data]:
+    async def _persist(self, wanted: Wanted) -> Sequence[Data]:
         """Wait for a relay that is restarting."""
-        deadline, pause = None, 0.05
+        deadline, pause, server = None, 0.05, wanted.server
         while True:
             try:
-                return await self._get(url, ranges)
+                return await self._get(wanted)
             except CodedCacheError as error:
-                if error.node != RELAY:
+                if error.node == COORDINATOR:
+                    # A relay that has just started does not know the servers yet.
+                    pass
+                elif error.node != RELAY:
                     raise
-                if error.__cause__ is None:
+                elif error.__cause__ is None:
                     # A proxy answered in its own words, so it is the server that has failed.
                     kind = UnavailableError if error.status >= 500 else CodedCacheError
                     raise kind(f"The relay got no bundle from {server}.", node=server) from error
@@ -104,12 +160,13 @@ class Fetcher:
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
-    async def _get(self, url: str, ranges: list[list[int]]) -> Sequence[Data]:
-        headers = {"Range": range_header(ranges), "Accept": f"{PACKED}, */*"}
+    async def _get(self, wanted: Wanted) -> Sequence[Data]:
+        url = f"{self._relay}/v1/servers/{wanted.server}/bundles/{wanted.path}"
+        headers = {"Range": range_header(wanted.ranges), "Accept": f"{PACKED}, */*"}
         async with self._peers.open(
-            "GET", url, RELAY, headers=headers, waits=_QUEUE_WAITS
+            "GET", url, RELAY, headers={**headers, **wanted.headers}, waits=_QUEUE_WAITS
         ) as reply:
             body = [chunk async for chunk, _ in reply.content.iter_chunks()]
         self.received += sum(map(len, body))
         stated = reply.headers.get("Content-Range", "")
-        return unpack_ranges(ranges, reply.status, reply.content_type, stated, body)
+        return unpack_ranges(wanted.ranges, reply.status, reply.content_type, stated, body)

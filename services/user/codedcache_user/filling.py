@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from contextlib import ExitStack, aclosing
 from functools import partial
 from typing import BinaryIO, NamedTuple
@@ -15,6 +15,7 @@ from codedcache.web.logs import log
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import FillJob
 from codedcache_user.cache import stripe_checksum
+from codedcache_user.fetching import Wanted, bundle_ranges
 from codedcache_user.site import Site
 
 
@@ -38,15 +39,18 @@ async def fill(site: Site, user: int, identifier: str) -> int:
     by_home: dict[int, dict[str, CacheUnit]] = defaultdict(dict)
     for name, unit in lacking.items():
         by_home[unit.unit[0].home][name] = unit
-    fetcher = site.fetcher(job.store, identifier)
+    fetcher = site.fetcher()
 
-    async def parts(units: dict[str, CacheUnit]) -> AsyncIterator[_Part]:
+    def wanted(part: _Part) -> list[Wanted]:
+        return [bundle_ranges(job.store, identifier, fetch) for fetch in part.fetches.values()]
+
+    async def parts(units: dict[str, CacheUnit]) -> AsyncGenerator[_Part, None]:
         for name, unit in units.items():
             for stripe in unit.stripes:
                 yield _Part(name, unit, stripe, filler.fetches(unit, stripe))
 
     async def fetch(units: dict[str, CacheUnit]) -> None:
-        fetched = fetcher.ahead(parts(units), lambda p: list(p.fetches.values()), len(by_home))
+        fetched = fetcher.ahead(parts(units), wanted, len(by_home))
         with ExitStack() as unit_file:
             async with aclosing(fetched):
                 async for part, payloads in fetched:

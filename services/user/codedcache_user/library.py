@@ -12,10 +12,12 @@ from codedcache.names import url_path
 from codedcache.web.app import BINARY
 from codedcache.web.gate import problem_response
 from codedcache.web.ranges import UnsatisfiableError, content_range, parse_ranges
+from codedcache.web.serving import limit_unsent
 from codedcache.wire.api import FileInfo
-from codedcache.wire.nodes import StreamOrder, Ticket
-from codedcache_user.receiving import Reception
+from codedcache_user.reading import Reader
 from codedcache_user.site import Site
+
+_UNSENT_BYTES = 1 << 20
 
 
 def library_routes(site: Site) -> APIRouter:
@@ -52,9 +54,10 @@ def library_routes(site: Site) -> APIRouter:
             headers["Content-Range"] = content_range(start, stop, info.size)
         if request.method == "HEAD" or start == stop:
             return Response(headers=headers)
-        order = StreamOrder(user=user, file=info.name, sha256=info.sha256, start=start, stop=stop)
-        ticket = Ticket.model_validate_json(await site.ask("POST", "/requests", order))
-        return _Stream(status, headers, Reception(site, ticket), start - ticket.start, stop - start)
+        # "From here on" is how players and probes ask, and they often hang up soon.
+        declared = status == 200 or not request.headers["range"].rstrip().endswith("-")
+        limit_unsent(request.scope, _UNSENT_BYTES if declared else _UNSENT_BYTES // 16)
+        return _Stream(status, headers, Reader(site, user, info, start, stop, declared))
 
     return router
 
@@ -81,25 +84,19 @@ class _Stream(Response):
     A later one closes the connection short of the Content-Length.
     """
 
-    def __init__(
-        self, status: int, headers: dict[str, str], reception: Reception, skip: int, length: int
-    ) -> None:
+    def __init__(self, status: int, headers: dict[str, str], reader: Reader) -> None:
         super().__init__(status_code=status, headers=headers)
-        self._reception, self._skip, self._left = reception, skip, length
+        self._reader, self._left = reader, int(headers["Content-Length"])
         self._started = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def write(chunk: memoryview) -> None:
+        async def write(body: memoryview) -> None:
             if not self._started:
                 self._started = True
                 head = {"status": self.status_code, "headers": self.raw_headers}
                 await send({"type": "http.response.start", **head})
-            body = chunk[self._skip :][: self._left]
-            self._skip, self._left = max(self._skip - len(chunk), 0), self._left - len(body)
-            if body:
-                await send(
-                    {"type": "http.response.body", "body": body, "more_body": self._left > 0}
-                )
+            self._left -= len(body)
+            await send({"type": "http.response.body", "body": body, "more_body": self._left > 0})
 
         async def watch_for_hang_up() -> None:
             while (await receive())["type"] != "http.disconnect":
@@ -107,7 +104,7 @@ class _Stream(Response):
             if self._left:
                 work.cancel()
 
-        work = asyncio.create_task(self._reception.run(write))
+        work = asyncio.create_task(self._reader.run(write))
         watcher = asyncio.create_task(watch_for_hang_up())
         try:
             await asyncio.wait([work])

@@ -1,131 +1,163 @@
-"""Carrying one request through, attempt after attempt, as a stream of verified bytes."""
+"""Carrying one request through, attempt after attempt, and keeping the coordinator told."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
-from functools import partial
-from itertools import islice
 
-from codedcache.coding.arrays import Bytes
-from codedcache.coding.caching import Unit
-from codedcache.coding.checks import blaming_the_plan, check_plan
-from codedcache.coding.plan import Leg
-from codedcache.errors import CacheError, CodedCacheError
-from codedcache.planning.receiving import Receiver, Stripe
-from codedcache.planning.stripes import Payload
-from codedcache.web.logs import log, working_on
+from pydantic import BaseModel
+
+from codedcache.errors import CodedCacheError, NotFoundError, UnavailableError
+from codedcache.web.logs import log
 from codedcache.web.member import COORDINATOR
-from codedcache.wire.jobs import Assignment
-from codedcache.wire.nodes import Outcome, Ticket, Verdict
+from codedcache.wire.nodes import Outcome, Progress, StreamOrder, Ticket, Verdict
 from codedcache.wire.problems import Problem, parse_answer
-from codedcache_user.cache import UnitReader
-from codedcache_user.fetching import Fetcher
 from codedcache_user.site import Site
+from codedcache_user.stepping import Attempt, Verified
 from codedcache_user.verifying import Verifier
 
-_PLANNING_WAITS = 20
+__all__ = ["Reception", "Verified", "open_request"]
+
+_RETRY_SECONDS = 0.1
+_READING_SECONDS = 0.5
+"""How often the coordinator hears of a reader's pace, when no step gives a reason to tell it."""
+
+
+async def open_request(site: Site, order: StreamOrder) -> Ticket:
+    return parse_answer(Ticket, await _insist(site, "/requests", order), COORDINATOR)
 
 
 class Reception:
-    def __init__(self, site: Site, ticket: Ticket) -> None:
-        self._site, self._ticket = site, ticket
-        self._verifier = Verifier(ticket)
-        self._fetchers: list[Fetcher] = []
+    """One request at its user's node.
+
+    One that the node opened, by `order`, is opened again if the coordinator restarts.
+    """
+
+    def __init__(self, site: Site, ticket: Ticket, order: StreamOrder | None = None) -> None:
+        self._site, self._ticket, self._order = site, ticket, order
+        self._verifier, self._fetcher = Verifier(ticket), site.fetcher()
+        limit = order.limit if order and order.limit else ticket.stop
+        self._progress = self._told = Progress(done=0, read=ticket.start, limit=limit)
+        self._news, self._told_at = asyncio.Event(), time.monotonic()
         self._ended = False
+
+    def reader_at(self, offset: int, limit: int) -> None:
+        """The reader has come to `offset`, and the node will take bytes up to `limit`."""
+        self._progress = Progress(done=self._progress.done, read=offset, limit=limit)
+        told, reached = self._told, self._verifier.reached
+        # The coordinator waits while half of what the node may take is unread, or all is sent.
+        hungry = 2 * reached >= told.read + told.limit and 2 * reached < offset + limit
+        cramped = limit - told.limit > told.limit - reached
+        if hungry or cramped or time.monotonic() - self._told_at > _READING_SECONDS:
+            self._news.set()
 
     async def run(
         self,
-        write: Callable[[memoryview], Awaitable[None]],
+        take: Callable[[Verified], Awaitable[None]],
         complete: Callable[[], None] = lambda: None,
     ) -> None:
-        """Give `write` the ticket's range in order. However that ends, the coordinator is told."""
+        """Give `take` the ticket's range in order. However that ends, the coordinator is told."""
         self._site.progress[self._ticket.id] = 0
+        teller = asyncio.create_task(self._keep_telling())
         try:
-            async with aclosing(self._attempts()) as chunks:
-                async for chunk in chunks:
-                    await write(chunk)
+            while self._verifier.reached < self._ticket.stop:
+                if error := await self._attempt(take):
+                    await self._recover(error)
             complete()
         except BaseException as error:
-            known = isinstance(error, CodedCacheError)
-            reason = str(error) if known else f"User {self._ticket.user} gave up: {error!r}."
             if not self._ended:
                 with suppress(CodedCacheError):
-                    await self._report(CodedCacheError(reason), final=True)
+                    await self._tell("outcome", self._outcome(self._reason(error), final=True))
             raise
         else:
             # The file is here and verified, whether or not the coordinator is.
             with suppress(CodedCacheError):
-                await self._report(None)
+                await self._tell("outcome", self._outcome(None))
             log.info("User %d received %r.", self._ticket.user, self._ticket.file.name)
         finally:
+            teller.cancel()
             del self._site.progress[self._ticket.id]
 
-    async def _attempts(self) -> AsyncGenerator[memoryview, None]:
+    async def _attempt(self, take: Callable[[Verified], Awaitable[None]]) -> CodedCacheError | None:
+        """Returns why it failed. What `take` raises is no reason to try again, and is raised."""
+        attempt = Attempt(self._site, self._ticket, self._verifier, self._fetcher)
+        async with aclosing(attempt.run()) as steps:
+            while True:
+                try:
+                    verified = await anext(steps, None)
+                except CodedCacheError as error:
+                    return error
+                if verified is None:
+                    break
+                await take(verified)
+                reached = self._verifier.reached
+                self._site.progress[self._ticket.id] = reached - self._ticket.start
+                read = self._progress.read if self._order else reached
+                self._progress = Progress(
+                    done=verified.round, read=read, limit=self._progress.limit
+                )
+                if reached == self._ticket.stop:
+                    return None
+                self._news.set()
+        return UnavailableError("The coordinator has ended the request.", node=COORDINATOR)
+
+    async def _recover(self, error: CodedCacheError) -> None:
         """The coordinator decides when to stop trying."""
-        while True:
-            path = f"/requests/{self._ticket.id}/assignment"
-            reply = await self._site.ask("GET", path, waits=_PLANNING_WAITS)
-            try:
-                with blaming_the_plan():
-                    attempt = self._attempt(Assignment.model_validate_json(reply))
-                    async with aclosing(attempt) as chunks:
-                        async for chunk in chunks:
-                            yield chunk
-                return
-            except CodedCacheError as error:
-                log.warning("%s", error)
-                if problem := (await self._report(error)).problem:
-                    self._ended = True
-                    raise problem.exception() from error
-
-    async def _attempt(self, assignment: Assignment) -> AsyncGenerator[memoryview, None]:
-        site, plan = self._site, assignment.plan
-        working_on(assignment.job)
-        check_plan(plan)
-        receiver = Receiver(plan, assignment.request)
-        cache = site.caches[self._ticket.user]
-        readers: dict[tuple[int, Unit], UnitReader] = {}
-        self._verifier.begin(assignment.checksums)
-        fetcher = site.fetcher(plan.store, assignment.job)
-        self._fetchers.append(fetcher)
-        if 0 in plan.legs and assignment.request == plan.legs[0].wants[0].requests[0]:
-            site.member.background.start(fetcher.announce(plan.openers, *plan.opening))
-
-        def read(leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
-            key = id(leg), unit
-            if key not in readers:
-                readers[key] = cache.reader(plan.store, assignment.objects, leg, unit, len(out))
-            readers[key].read(first, out)
-
-        def decode(stripe: Stripe, payloads: list[Payload]) -> list[memoryview]:
-            decoded = receiver.decode(stripe, payloads, read)
-            try:
-                return self._verifier.feed(stripe.offset, decoded)
-            except CacheError:
-                # A unit that was filled from damaged bundles passes its own checksums.
-                cache.drop([reader.name for reader in readers.values()])
+        log.warning("%s", error)
+        try:
+            path = f"/requests/{self._ticket.id}/outcome"
+            reply = await _insist(self._site, path, self._outcome(error))
+        except NotFoundError:
+            if not self._order:
                 raise
+            rest = {"start": self._verifier.reached, "limit": self._progress.limit}
+            ticket = await open_request(self._site, self._order.model_copy(update=rest))
+            self._site.progress[ticket.id] = self._site.progress.pop(self._ticket.id)
+            self._ticket, self._fetcher.received = ticket, 0
+            self._progress = self._progress.model_copy(update={"done": 0})
+            self._news.set()
+            return
+        if problem := parse_answer(Verdict, reply, COORDINATOR).problem:
+            self._ended = True
+            raise problem.exception() from error
 
-        def stripes() -> Iterator[Stripe]:
-            every = receiver.stripes()
-            yield from islice(every, 1)
-            # By now the first stripe is on its way.
-            receiver.prepare()
-            yield from every
+    async def _keep_telling(self) -> None:
+        while await self._news.wait():
+            self._news.clear()
+            self._told, self._told_at = self._progress, time.monotonic()
+            try:
+                await self._tell("progress", self._told)
+            except CodedCacheError:
+                await asyncio.sleep(_RETRY_SECONDS)
+                self._news.set()
 
-        fetched = fetcher.ahead(site.computed(stripes()), lambda s: s.fetches)
-        async with aclosing(fetched):
-            async for stripe, payloads in fetched:
-                for verified in await site.compute(partial(decode, stripe, payloads)):
-                    site.progress[self._ticket.id] += len(verified)
-                    yield verified
-        self._verifier.finish()
+    async def _tell(self, what: str, body: BaseModel) -> None:
+        await self._site.ask("POST", f"/requests/{self._ticket.id}/{what}", body)
 
-    async def _report(self, error: CodedCacheError | None, *, final: bool = False) -> Verdict:
-        outcome = Outcome(
+    def _outcome(self, error: CodedCacheError | None, *, final: bool = False) -> Outcome:
+        return Outcome(
+            done=self._progress.done,
             reached=self._verifier.reached,
-            received_bytes=sum(fetcher.received for fetcher in self._fetchers),
+            received_bytes=self._fetcher.received,
             problem=Problem.of(error) if error else None,
             final=final,
         )
-        reply = await self._site.ask("POST", f"/requests/{self._ticket.id}/outcome", outcome)
-        return parse_answer(Verdict, reply, COORDINATOR)
+
+    def _reason(self, error: BaseException) -> CodedCacheError:
+        if isinstance(error, CodedCacheError):
+            return CodedCacheError(str(error))
+        if isinstance(error, asyncio.CancelledError) and self._order:
+            return CodedCacheError("The reader hung up.")
+        return CodedCacheError(f"User {self._ticket.user} gave up: {error!r}.")
+
+
+async def _insist(site: Site, path: str, body: BaseModel) -> bytes:
+    """Post to the coordinator, and wait for one that is restarting."""
+    deadline = time.monotonic() + site.patience
+    while True:
+        try:
+            return await site.ask("POST", path, body)
+        except UnavailableError as error:
+            if error.node != COORDINATOR or time.monotonic() > deadline:
+                raise
+        await asyncio.sleep(_RETRY_SECONDS)

@@ -2,7 +2,7 @@
 
 import hashlib
 
-from codedcache.checksums import BLOCK, CHECKSUM, block_checksums
+from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
 from codedcache.coding.arrays import Bytes
 from codedcache.errors import CacheError, DamageError
 from codedcache.wire.nodes import Ticket
@@ -15,11 +15,21 @@ class Verifier:
         self._ticket = ticket
         self._digest = hashlib.sha256() if ticket.stop - ticket.start == ticket.file.size else None
         self.reached = ticket.start
-        self.begin(b"")
+        self._held = b""
+        self.expect(0, b"")
 
-    def begin(self, checksums: bytes) -> None:
-        """Start an attempt, given the checksums of the blocks from `reached` on."""
-        self._checksums, self._first, self._held = checksums, self.reached // BLOCK, b""
+    def expect(self, first: int, checksums: bytes) -> None:
+        """Take the checksums for the next bytes, which start with the block numbered `first`."""
+        self._first, self._checksums = first, checksums
+
+    def checksums(self, start: int, stop: int) -> bytes:
+        """Those of some bytes that have just been verified."""
+        first, last = start // BLOCK - self._first, blocks_in(stop) - self._first
+        return self._checksums[first * CHECKSUM : last * CHECKSUM]
+
+    def rewind(self) -> None:
+        """Forget what has come since `reached`."""
+        self._held = b""
 
     def feed(self, offset: int, data: Bytes) -> list[memoryview]:
         """Take the file's bytes at `offset`, and return the next ones that are now verified."""
@@ -44,7 +54,7 @@ class Verifier:
         reached, digest = self.reached, self._digest and self._digest.copy()
         for piece in pieces:
             found = block_checksums(piece, reached // BLOCK)
-            if not self._checksums.startswith(found, (reached // BLOCK - self._first) * CHECKSUM):
+            if found != self.checksums(reached, reached + len(piece)):
                 raise CacheError(f"The bytes decoded near offset {reached} fail their checksum.")
             if digest:
                 digest.update(piece)
@@ -56,7 +66,3 @@ class Verifier:
         ):
             raise DamageError("The decoded file does not have the catalogue's SHA-256.")
         self.reached, self._digest = reached, digest
-
-    def finish(self) -> None:
-        if self.reached != self._ticket.stop:
-            raise DamageError("The plan ends before the file does.")

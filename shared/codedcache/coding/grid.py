@@ -8,9 +8,11 @@ most of a large file moves in long runs. The mapping does not depend on a file's
 files of a row agree on it.
 
 A *stripe* is `width` columns, which is one contiguous range of the shard. Programs see columns
-as arrays of [segment, plane, column].
+as arrays of [segment, plane, column]. An *edge* is a column before which every cell and lane is
+complete, so the columns between two edges are a contiguous range too.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -57,6 +59,26 @@ class Grid:
         cell = self._cell(last)
         return (last // cell + 1) * cell
 
+    def offset(self, edge: int) -> int:
+        """How many bytes of the shard lie before an edge."""
+        return self.segments * self.planes * edge
+
+    def edge_before(self, column: int) -> int:
+        """The last edge at or before `column`."""
+        return column - column % self._edge_spacing(column)
+
+    def edge_after(self, column: int) -> int:
+        """The first edge at or after `column`."""
+        return column + -column % self._edge_spacing(column)
+
+    def edges(self, start: int, stop: int) -> tuple[int, int]:
+        """The nearest edges around the bytes from `start` up to `stop`."""
+        return self.edge_before(start // self.offset(1)), self.edge_after(self.columns(stop))
+
+    def whole_cells(self, first: int, last: int) -> tuple[int, int]:
+        """The columns from `first` up to `last`, widened so that no cell is cut."""
+        return first - first % self._cell(first), last + -last % self._cell(last)
+
     def stripes(self, first: int, last: int) -> range:
         """The stripes that the columns from `first` up to `last` touch."""
         return range(first // self.width, -(-last // self.width)) if first < last else range(0)
@@ -71,7 +93,7 @@ class Grid:
         return self.segments * first // LANE * period, -(-self.segments * last // LANE) * period
 
     def cut(self, data: Bytes, first: int, out: Bytes) -> None:
-        """Fill `out` with the columns from `first` on.
+        """Fill `out` with the columns from `first` on, which must be whole cells.
 
         `data` is the shard's `byte_range` for them; what it lacks at its end counts as zeros.
         """
@@ -83,15 +105,17 @@ class Grid:
         for dealt, table in self._bands(planes[:, self.segments * first % LANE :], out, first):
             transpose(table, dealt)
 
-    def join(self, columns: Bytes, stripe: int) -> Bytes:
-        """The shard's bytes from the start of `stripe`, given its leading columns."""
-        first = stripe * self.width
+    def join(self, columns: Bytes, first: int) -> Bytes:
+        """The shard's bytes from the edge `first` on, given whole cells of columns from there."""
         start, stop = self.byte_range(first, first + columns.shape[2])
         planes = np.empty((self.planes, (stop - start) // self.planes), np.uint8)
         planes[:, self.segments * columns.shape[2] :] = 0
         for dealt, table in self._bands(planes, columns, first):
             transpose(dealt, table)
         return _swap_lanes(planes, self.planes, -1)
+
+    def _edge_spacing(self, column: int) -> int:
+        return max(self._cell(column), LANE // math.gcd(self.segments, LANE))
 
     def _cell(self, column: int) -> int:
         grown = 1 << max((column // _CELLS_BEFORE_GROWTH).bit_length() - 1, 0)

@@ -19,6 +19,8 @@ class Claim:
     first: int
     last: int
     requests: tuple[int, ...]
+    shift: int = 0
+    """What to add to `first` and `last` to get the span's own columns."""
 
 
 def groups(claims: Iterable[Claim]) -> list[list[Claim]]:
@@ -35,19 +37,20 @@ def phases(
 ) -> list[Leg]:
     """One leg for each run of columns that the same claims need, so that ended files drop out.
 
-    Each leg lists `spans`, and then any other span that it needs.
+    Claims of 100 and 40 columns give two legs: columns 0-40 for both, and 40-100 for the first.
+    Each leg lists `spans`, and then any other span that it needs. A span that is wanted at two
+    shifts is listed twice.
     """
     edges = sorted({edge for claim in claims for edge in (claim.first, claim.last)})
     legs = []
     for first, last in pairwise(edges):
-        index = {span: number for number, span in enumerate(spans)}
+        index = {(span, 0): number for number, span in enumerate(spans)}
         wants = tuple(
-            Want(
-                claim.profile, index.setdefault(claim.span, len(index)), claim.home, claim.requests
-            )
-            for claim in claims
-            if claim.first <= first and last <= claim.last
+            Want(c.profile, index.setdefault((c.span, c.shift), len(index)), c.home, c.requests)
+            for c in claims
+            if c.first <= first and last <= c.last
         )
         if wants:
-            legs.append(Leg(scheme, pattern, tuple(index), wants, first, last))
+            listed, shifts = zip(*index, strict=True)
+            legs.append(Leg(scheme, pattern, listed, wants, first, last, shifts))
     return legs

@@ -1,13 +1,13 @@
 """Requests, and the plan that serves them.
 
 A plan is small and is plain data. It is a list of *legs*. A leg is one run of one scheme: some
-columns of some spans, for a fixed group of wants. Each stripe of a leg has one *bundle* of
-messages from each server.
+columns of some spans, for a fixed group of wants. A leg is sent in *slices* of at most a stripe's
+width, and each slice has one *bundle* of messages from each server.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from codedcache.coding.store import Store
 
 Params: TypeAlias = dict[str, Any]
 """What a scheme worked out for one delivery, as JSON values."""
+Favour: TypeAlias = Literal["time", "traffic"]
+"""What a plan minimises first: the time of the slowest link, or all servers' bytes together."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Network:
     """Each server's uplink in bytes a second; empty if all are alike."""
     site: float | None = None
     """The speed of the link that all messages share, in the same unit as `speeds`."""
+    favour: Favour = "time"
 
     def live(self, store: Store) -> list[int]:
         return [server for server in range(store.servers) if server not in self.down]
@@ -53,12 +56,13 @@ class Network:
         servers = float(np.max(loads / np.array(self.speeds or 1.0)))
         return max(servers, float(loads.sum()) / self.site) if self.site else servers
 
-    def fastest(self, choices: Sequence[Floats]) -> int:
-        """The index of the first loads with the least time and, among those, the least traffic."""
+    def best(self, choices: Sequence[Floats]) -> int:
+        """The index of the first loads that are least in what is favoured, then in the other."""
         times = np.array([self.time(loads) for loads in choices])
         totals = np.array([loads.sum() for loads in choices])
-        totals[times > times.min() * (1 + 1e-7)] = np.inf
-        return int(np.argmax(totals <= totals.min() * (1 + 1e-7)))
+        first, second = (times, totals) if self.favour == "time" else (totals, times)
+        second[first > first.min() * (1 + 1e-7)] = np.inf
+        return int(np.argmax(second <= second.min() * (1 + 1e-7)))
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,27 @@ class Leg:
     first: int
     last: int
     """The leg covers the columns from `first` up to `last`."""
+    shifts: tuple[int, ...] = ()
+    """By span, what to add to the leg's columns to get the span's own; all 0 if empty.
+
+    A message may sum any columns of its members' files, since each member caches its segments of
+    every column. So users share messages wherever in their files they are.
+    """
+    stride: int = 0
+    """The columns in a slice, if fewer than a stripe's."""
+
+    @property
+    def slices(self) -> range:
+        stride = self.stride or self.pattern.width
+        return range(self.first // stride, -(-self.last // stride) if self.first < self.last else 0)
+
+    def columns(self, index: int) -> tuple[int, int]:
+        """The first and the last column of a slice."""
+        stride = self.stride or self.pattern.width
+        return max(self.first, index * stride), min(self.last, (index + 1) * stride)
+
+    def shift(self, span: int) -> int:
+        return self.shifts[span] if self.shifts else 0
 
 
 @dataclass(frozen=True)
@@ -93,13 +118,6 @@ class Plan:
     """By scheme."""
     loads: tuple[float, ...] = ()
     """The bytes that each server will send, by formula."""
-    openers: tuple[int, ...] = ()
-    """The servers whose bundles of leg 0 somebody needs."""
-
-    @property
-    def opening(self) -> tuple[int, int]:
-        """The leg and the stripe that the openers put on the links while the users compile."""
-        return 0, self.legs[0].first // self.legs[0].pattern.width
 
     @property
     def scheme(self) -> str:
@@ -114,13 +132,10 @@ class Plan:
         """What the schemes want reported, which each keeps under "notes" in its params."""
         return {k: v for params in self.params.values() for k, v in params.get("notes", {}).items()}
 
-    def by_request(self, count: int) -> list["Plan"]:
-        """For each request, the plan with only the legs that serve it, under their old numbers."""
-        legs: list[dict[int, Leg]] = [{} for _ in range(count)]
-        for number, leg in self.legs.items():
-            for index in (index for want in leg.wants for index in want.requests):
-                legs[index][number] = leg
-        return [replace(self, legs=own) for own in legs]
+    def only(self, number: int) -> "Plan":
+        """The plan with just one of its legs, under its old number."""
+        leg = self.legs[number]
+        return replace(self, legs={number: leg}, params={leg.scheme: self.params[leg.scheme]})
 
 
 @dataclass(frozen=True)

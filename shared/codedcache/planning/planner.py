@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from codedcache.coding.arrays import Floats
+from codedcache.coding.legs import Claim
 from codedcache.coding.placement import PLAIN, Layer, Placement, Row
 from codedcache.coding.plan import Leg, Network, Params, Plan, Request
 from codedcache.coding.store import Store
@@ -85,19 +86,36 @@ def plan_delivery(
     if not all(network.reaches(store, request.home) for request in requests):
         raise unreachable(store, network)
     usable = usable_layers(store, rows, placement, network)
-    whole = _Options(store, rows, placement, requests, network, usable)
-    options = [whole]
+
+    def using(layers: list[int]) -> _Options:
+        claims = claims_by_layer(store, rows, placement, requests, layers)
+        return _Options(store, placement, claims, network)
+
+    options = [using(usable)]
     plain = [index for index in usable if placement.layers[index].pattern.kind == PLAIN]
     if scheme in (AUTO, BASELINE) and plain != usable:
         # Sending the requested files whole can be cheaper than using coded caches.
-        ignoring = _Options(store, rows, placement, requests, network, plain)
-        options = [ignoring] if scheme == BASELINE else [whole, ignoring]
-    names = _automatic(fitting_schemes(store, network)) if scheme == AUTO else [scheme]
-    plans = [option.plan(name) for option in options for name in names]
-    if scheme == AUTO:
-        plans += [option.plan(None) for option in options]
-    plan = _fastest(plans, network)
-    return replace(plan, openers=_openers(plan, network))
+        options = [using(plain)] if scheme == BASELINE else [*options, using(plain)]
+    return _choose(store, options, scheme, network)
+
+
+def plan_claims(
+    store: Store,
+    placement: Placement,
+    claims: Mapping[int, Sequence[Claim]],
+    scheme: str,
+    network: Network,
+) -> Plan:
+    """Plan the delivery of just these claims, which are listed by their layer's index."""
+    return _choose(store, [_Options(store, placement, claims, network)], scheme, network)
+
+
+def leg_loads(plan: Plan, number: int) -> Floats:
+    """The bytes that each server will send for one leg, by formula."""
+    if len(plan.legs) == 1:
+        return np.array(plan.loads)
+    leg = plan.legs[number]
+    return _loads(plan.store, Network(plan.down), leg.scheme, [leg], plan.params[leg.scheme])
 
 
 def check_delivery(store: Store, placement: Placement, name: str, network: Network) -> None:
@@ -112,6 +130,14 @@ def check_delivery(store: Store, placement: Placement, name: str, network: Netwo
         )
 
 
+def _choose(store: Store, options: Sequence["_Options"], scheme: str, network: Network) -> Plan:
+    names = _automatic(fitting_schemes(store, network)) if scheme == AUTO else [scheme]
+    plans = [option.plan(name) for option in options for name in names]
+    if scheme == AUTO:
+        plans += [option.plan(None) for option in options]
+    return _best(plans, network)
+
+
 def _automatic(names: Sequence[str]) -> list[str]:
     return [name for name in names if SCHEMES[name].automatic]
 
@@ -120,22 +146,13 @@ def _scheme_network(store: Store, network: Network) -> Network:
     return _ALL_UP if store.layout == "striped" else network
 
 
-def _fastest(plans: Sequence[Plan], network: Network) -> Plan:
-    return plans[network.fastest([np.array(plan.loads) for plan in plans])]
+def _best(plans: Sequence[Plan], network: Network) -> Plan:
+    return plans[network.best([np.array(plan.loads) for plan in plans])]
 
 
 def _loads(store: Store, network: Network, name: str, legs: list[Leg], params: Params) -> Floats:
     loads = SCHEMES[name].loads(scheme_store(store), _scheme_network(store, network), legs, params)
     return spread_loads(store, network, loads) if store.layout == "striped" else loads
-
-
-def _openers(plan: Plan, network: Network) -> tuple[int, ...]:
-    """A server that sends for later legs may have a bundle for leg 0 that nobody needs."""
-    loads = np.array(plan.loads)
-    if len(plan.legs) > 1:
-        leg = plan.legs[0]
-        loads = _loads(plan.store, network, leg.scheme, [leg], plan.params[leg.scheme])
-    return tuple(np.flatnonzero(loads).tolist())
 
 
 class _Options:
@@ -144,14 +161,11 @@ class _Options:
     def __init__(
         self,
         store: Store,
-        rows: Mapping[int, Row],
         placement: Placement,
-        requests: Sequence[Request],
+        claims: Mapping[int, Sequence[Claim]],
         network: Network,
-        usable: list[int],
     ) -> None:
-        self._store, self._network = store, network
-        self._claims = claims_by_layer(store, rows, placement, requests, usable)
+        self._store, self._network, self._claims = store, network, claims
         self._layers = {index: layer_at(store, placement, index) for index in self._claims}
         self._legs = cache(self._legs_for)
         self._tuned = cache(self._tune)
@@ -165,7 +179,7 @@ class _Options:
                 chosen[index] = preferred
             else:
                 alone = [self._assemble({index: name}) for name in _automatic(names)]
-                chosen[index] = _fastest(alone, self._network).scheme
+                chosen[index] = _best(alone, self._network).scheme
         plan = self._assemble(chosen)
         return plan if chosen else replace(plan, params={preferred or BASELINE: {}})
 

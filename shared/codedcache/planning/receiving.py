@@ -1,9 +1,12 @@
-"""A user's side of a plan: from its cache and parts of bundles to the file's bytes, in order."""
+"""A user's side of a delivery: from its cache and parts of bundles to the file's bytes, in order.
 
-from collections.abc import Callable, Iterator, Sequence
+A request is delivered in *steps*. Each is either its share of one slice of a leg, or an excerpt.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import groupby, islice
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,124 +14,153 @@ from codedcache.coding.arrays import Bytes
 from codedcache.coding.caching import Unit
 from codedcache.coding.decoding import Cached, Decoder, Received
 from codedcache.coding.grid import gather_lanes
-from codedcache.coding.plan import Frame, Leg, Plan
+from codedcache.coding.pieces import Excerpt, Piece, excerpt_decoder
+from codedcache.coding.placement import Pattern, Shard, Span
+from codedcache.coding.plan import Frame, Plan
+from codedcache.coding.program import Program
+from codedcache.coding.store import Store
 from codedcache.coding.striping import scheme_frame, spread_decoder
+from codedcache.errors import ProgramError
+from codedcache.planning.shapes import Programs, shape_key, shape_of
 from codedcache.planning.stripes import Fetch, Payload, scratch
 from codedcache.schemes import scheme_named
 
-_PROGRAMS = 2
-"""Programs kept at a time: as a rule, one for whole stripes and one for the last."""
-ReadCache = Callable[[Leg, Unit, int, Bytes], None]
-"""Fills an array of [symbol, plane, column] with a unit's columns from the given one on. The
-columns lie in one stripe, and those past the unit's end are zeros."""
+ReadCache = Callable[[Pattern, Unit, Sequence[Span], int, Bytes], None]
+"""Given a unit and its shards' spans, fills an array of [symbol, plane, column] with the unit's
+columns from the given one on. Those past the unit's end are zeros."""
+
+
+@dataclass(frozen=True)
+class Share:
+    """One want's share of one slice of a leg."""
+
+    plan: Plan
+    leg: int
+    slice: int
+    want: int
+    """An index into the leg's wants."""
+
+
+Step: TypeAlias = Share | Excerpt
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """The columns of one stripe that one leg delivers."""
+class Decoding:
+    """A step that is ready to run once its fetches have come."""
 
-    leg: Leg
-    first: int
-    last: int
-    decoder: Decoder
-    fetches: list[Fetch]
+    program: Program
+    fetches: dict[Hashable, Fetch | Piece]
+    """By the program's input."""
+    pattern: Pattern
+    spans: Sequence[Span]
+    firsts: Sequence[int]
+    """The column at which the step begins in each span."""
+    width: int
+    wanted: int
+    """The index of the span that is decoded."""
+    home: int
 
 
-@dataclass(frozen=True, eq=False)
-class Stripe:
-    number: int
-    offset: int
-    """Where the stripe starts in the file."""
-    length: int
-    """How many of the file's bytes it holds. A striped file's last stripe may add padding."""
-    steps: list[Step]
+def decoders() -> Programs[Decoder]:
+    """A cache for the receivers of one thread to share."""
+    return Programs(2, lambda decoder: decoder.program.steps.nbytes)
 
-    @property
-    def fetches(self) -> list[Fetch]:
-        return [fetch for step in self.steps for fetch in step.fetches]
+
+def shares_of(plan: Plan, request: int) -> Iterator[Share]:
+    """The steps of one of a plan's requests, in the file's order."""
+    for number, want in legs_by_request(plan).get(request, ()):
+        for index in plan.legs[number].slices:
+            yield Share(plan, number, index, want)
+
+
+def legs_by_request(plan: Plan) -> dict[int, list[tuple[int, int]]]:
+    """Each request's legs in the file's order, each with the index of the request's want."""
+    found: dict[int, list[tuple[int, int, int, int]]] = {}
+    for number, leg in plan.legs.items():
+        for index, want in enumerate(leg.wants):
+            for request in want.requests:
+                place = leg.spans[want.span].start, leg.first, number, index
+                found.setdefault(request, []).append(place)
+    return {request: [place[2:] for place in sorted(own)] for request, own in found.items()}
 
 
 class Receiver:
-    """Decodes one request of a plan."""
+    """Decodes the steps of one request, which must be given to `decode` in order."""
 
-    def __init__(self, plan: Plan, request: int) -> None:
-        self._plan = plan
-        self._shards = plan.store.file_shards
-        self._wants = {
-            number: want
-            for number, leg in plan.legs.items()
-            for want in leg.wants
-            if request in want.requests
-        }
-        self._decoder = lru_cache(maxsize=_PROGRAMS)(self._compile)
+    def __init__(self, store: Store, programs: Programs[Decoder]) -> None:
+        self._store, self._programs = store, programs
+        self._latest: tuple[Hashable, Decoder] | None = None
+        """Kept here too, since many users with large programs would push each other's out."""
+        self._spare: tuple[int, int, Bytes] | None = None
+        """Decoded columns past the last edge: their span's start, that edge and themselves."""
 
-    def prepare(self) -> None:
-        """Compile the first few programs now, while there is nothing to decode yet."""
-        widths = (
-            (number, last - first)
-            for _, stripe, number in self._schedule()
-            for first, last in [self._columns(number, stripe)]
+    def prepare(self, step: Step) -> Decoding:
+        """This may compile a program, which can be slow."""
+        if isinstance(step, Excerpt):
+            program = excerpt_decoder(self._store, step)
+            pieces = {key: key for key in program.inputs if isinstance(key, Piece)}
+            where = step.pattern, [step.span], [step.first], step.last - step.first
+            return Decoding(program, dict(pieces.items()), *where, 0, step.home)
+        leg = step.plan.legs[step.leg]
+        (first, last), want = leg.columns(step.slice), leg.wants[step.want]
+        frame = shape_of(step.plan, leg, last - first)
+        key = shape_key(frame, step.want)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._programs.get(key, partial(_compile, frame, step.want))
+        decoder = self._latest[1]
+        return Decoding(
+            decoder.program,
+            {Received(j): Fetch(j, step.leg, step.slice, r) for j, r in decoder.ranges.items()},
+            leg.pattern,
+            leg.spans,
+            [first + leg.shift(span) for span in range(len(leg.spans))],
+            last - first,
+            want.span,
+            want.home,
         )
-        for key, _ in islice(groupby(widths), _PROGRAMS):
-            self._decoder(*key)
 
-    def stripes(self) -> Iterator[Stripe]:
-        """The stripes in the file's order. Advancing this compiles programs, and can be slow."""
-        for (start, stripe), parts in groupby(self._schedule(), key=lambda part: part[:2]):
-            numbers = [number for _, _, number in parts]
-            leg, want = self._plan.legs[numbers[0]], self._wants[numbers[0]]
-            stripe_bytes = leg.pattern.grid(self._plan.store).stripe_bytes
-            length = min(
-                stripe_bytes, leg.spans[want.span].sizes[want.home] - stripe * stripe_bytes
-            )
-            offset = start + stripe * stripe_bytes
-            steps = [self._step(number, stripe) for number in numbers]
-            yield Stripe(stripe, offset * self._shards, length * self._shards, steps)
+    def decode(
+        self, step: Decoding, payloads: Sequence[Payload], read: ReadCache
+    ) -> tuple[int, Bytes]:
+        """An offset in the file and the bytes from there, given a payload for each fetch.
 
-    def decode(self, stripe: Stripe, payloads: Sequence[Payload], read: ReadCache) -> Bytes:
-        """The stripe's bytes, given one payload for each of its fetches."""
-        grid = stripe.steps[0].leg.pattern.grid(self._plan.store)
-        remaining = iter(payloads)
-        parts = []
-        for step in stripe.steps:
-            program, width = step.decoder.program, step.last - step.first
-            memory = scratch(program.size)
-            for fetch in step.fetches:
-                np.concatenate(next(remaining), out=memory[program.inputs[Received(fetch.server)]])
-            for key, region in program.inputs.items():
-                if isinstance(key, Cached):
-                    symbols = memory[region].reshape(-1, grid.planes, width)
-                    read(step.leg, key.unit, step.first, symbols)
-            part = program.run(memory).reshape(self._shards, grid.segments, grid.planes, width)
-            parts.append(part.copy() if len(stripe.steps) > 1 else part)
-        columns = np.concatenate(parts, axis=3) if len(parts) > 1 else parts[0]
-        return gather_lanes([grid.join(shard, stripe.number) for shard in columns])[: stripe.length]
+        The end of a striped file may come with some padding.
+        """
+        store, program = self._store, step.program
+        memory = scratch(program.size)
+        for key, payload in zip(step.fetches, payloads, strict=True):
+            np.concatenate(payload, out=memory[program.inputs[key]])
+        for key, region in program.inputs.items():
+            if isinstance(key, Cached):
+                # In a program, the index of a span stands for its row.
+                spans = [step.spans[shard.row] for shard in key.unit]
+                unit = tuple(Shard(step.spans[index].row, home) for index, home in key.unit)
+                symbols = memory[region].reshape(-1, store.planes, step.width)
+                read(step.pattern, unit, spans, step.firsts[key.unit[0].row], symbols)
+        columns = program.run(memory).reshape(store.file_shards, -1, store.planes, step.width)
+        return self._join(step, columns)
 
-    def _schedule(self) -> Iterator[tuple[int, int, int]]:
-        """Each span's start, stripe and leg, in the file's order."""
-        legs = self._plan.legs
-        starts = {
-            number: legs[number].spans[want.span].start for number, want in self._wants.items()
-        }
-        for number in sorted(starts, key=lambda number: (starts[number], legs[number].first)):
-            leg = legs[number]
-            for stripe in leg.pattern.grid(self._plan.store).stripes(leg.first, leg.last):
-                yield starts[number], stripe, number
+    def _join(self, step: Decoding, columns: Bytes) -> tuple[int, Bytes]:
+        """Turn columns into bytes as far as the last edge, and keep the rest for the next step."""
+        grid, shards = step.pattern.grid(self._store), self._store.file_shards
+        span, first = step.spans[step.wanted], step.firsts[step.wanted]
+        size, last = span.sizes[step.home], first + step.width
+        if first != grid.edge_before(first):
+            start, edge, spare = self._spare or (-1, 0, columns)
+            if (start, edge + spare.shape[3]) != (span.start, first):
+                raise ProgramError("The plan is malformed: a step begins within a cell.")
+            first, columns = edge, np.concatenate([spare, columns], axis=3)
+        end = grid.columns(size) if last >= grid.columns(size) else grid.edge_before(last)
+        self._spare = span.start, end, columns[..., end - first :].copy()
+        offset = grid.offset(first)
+        data = np.empty(0, np.uint8)
+        if first < end:
+            data = gather_lanes([grid.join(shard[..., : end - first], first) for shard in columns])
+        return (span.start + offset) * shards, data[: (size - offset) * shards]
 
-    def _columns(self, number: int, stripe: int) -> tuple[int, int]:
-        leg = self._plan.legs[number]
-        return leg.pattern.grid(self._plan.store).clip(stripe, leg.first, leg.last)
 
-    def _step(self, number: int, stripe: int) -> Step:
-        leg, (first, last) = self._plan.legs[number], self._columns(number, stripe)
-        decoder = self._decoder(number, last - first)
-        fetches = [Fetch(server, number, stripe, runs) for server, runs in decoder.ranges.items()]
-        return Step(leg, first, last, decoder, fetches)
-
-    def _compile(self, number: int, width: int) -> Decoder:
-        plan, leg = self._plan, self._plan.legs[number]
-        scheme = scheme_named(leg.scheme)
-        frame = Frame(plan.store, plan.down, leg, plan.params[leg.scheme], width)
-        if plan.store.layout == "whole":
-            return scheme.decoder(frame, self._wants[number])
-        return spread_decoder(frame, scheme.decoder(scheme_frame(frame), self._wants[number]))
+def _compile(frame: Frame, want: int) -> Decoder:
+    scheme = scheme_named(frame.leg.scheme)
+    if frame.store.layout == "whole":
+        return scheme.decoder(frame, frame.leg.wants[want])
+    return spread_decoder(frame, scheme.decoder(scheme_frame(frame), frame.leg.wants[want]))

@@ -1,69 +1,84 @@
-"""A storage server's side of a plan: from its own shards to its bundles."""
+"""A storage server's side of a delivery: from its own shards to bundles and pieces."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 
 from codedcache.coding.arrays import Bytes
+from codedcache.coding.grid import Grid
 from codedcache.coding.messages import bundle_program
-from codedcache.coding.placement import Span
-from codedcache.coding.plan import Frame, Leg, Plan
+from codedcache.coding.pieces import Piece
+from codedcache.coding.plan import Frame, Plan
 from codedcache.coding.program import Program
 from codedcache.coding.striping import scheme_frame, spread_bundle
 from codedcache.errors import NotFoundError
 from codedcache.planning.caches import FILL
+from codedcache.planning.shapes import Programs, shape_key, shape_of
 from codedcache.planning.stripes import scratch
 from codedcache.schemes import scheme_named
 
-ReadShard = Callable[[int, int, int], Bytes]
-"""Given a row, a start and a stop, the server's bytes there; fewer where its shard ends."""
+ReadShard = Callable[[int, int], Bytes]
+"""Given a start and a stop, the bytes of one of the server's shards; fewer where it ends."""
+ReadRow = Callable[[int, int, int], Bytes]
+"""The same, given a row first."""
 
 
 class Sender:
-    def __init__(self, plan: Plan, server: int, read: ReadShard) -> None:
-        self._plan, self._server, self._read = plan, server, read
-        self._program = lru_cache(maxsize=8)(self._compile)
+    """Makes one server's bundles. Each is valid until this thread's next program runs."""
 
-    def bundle(self, number: int, stripe: int) -> Bytes:
-        """The bundle for one stripe of one leg, valid until this thread's next program runs."""
-        leg = self._plan.legs.get(number)
-        store = self._plan.store
-        if leg is None or stripe not in leg.pattern.grid(store).stripes(leg.first, leg.last):
-            raise NotFoundError(f"The plan has no stripe {stripe} of leg {number}.")
-        grid = leg.pattern.grid(store)
+    def __init__(self) -> None:
+        self._programs: Programs[Program] = Programs(8, lambda program: program.steps.nbytes)
+
+    def bundle(self, plan: Plan, server: int, number: int, index: int, read: ReadRow) -> Bytes:
+        """The bundle for one slice of one leg."""
+        leg, store = plan.legs.get(number), plan.store
+        if leg is None or index not in leg.slices:
+            raise NotFoundError(f"The plan has no slice {index} of leg {number}.")
+        grid, (first, last) = leg.pattern.grid(store), leg.columns(index)
         if leg.scheme == FILL:
-            size = leg.spans[0].sizes[self._server] if self._server < store.data_servers else 0
-            first, last = grid.clip(stripe, 0, grid.columns(size))
+            size = leg.spans[0].sizes[server] if server < store.data_servers else 0
+            last = min(last, grid.columns(size))
             if first >= last:
-                raise NotFoundError(f"This server has no part in stripe {stripe} of leg {number}.")
-            memory = scratch(grid.segments * grid.planes * (last - first))
-            self._load(leg, leg.spans[0], first, memory)
+                raise NotFoundError(f"This server has no part in slice {index} of leg {number}.")
+            span, memory = leg.spans[0], scratch(grid.offset(last - first))
+            _load(grid, partial(read, span.row), span.start, span.length, first, memory)
             return memory
-        first, last = grid.clip(stripe, leg.first, leg.last)
-        program = self._program(number, last - first)
+        frame = shape_of(plan, leg, last - first)
+        program = self._programs.get(shape_key(frame, server), partial(_compile, frame, server))
         memory = scratch(program.size)
-        for index, span in enumerate(leg.spans):
-            if index in program.inputs:
-                self._load(leg, span, first, memory[program.inputs[index]])
+        for key, span in enumerate(leg.spans):
+            if key in program.inputs:
+                region, column = memory[program.inputs[key]], first + leg.shift(key)
+                _load(grid, partial(read, span.row), span.start, span.length, column, region)
         return program.run(memory)
 
-    def _load(self, leg: Leg, span: Span, first: int, region: Bytes) -> None:
-        grid = leg.pattern.grid(self._plan.store)
-        columns = region.reshape(grid.segments, grid.planes, -1)
-        start, stop = grid.byte_range(first, first + columns.shape[2])
-        stop = min(stop, span.length)
-        data = np.empty(0, np.uint8)
-        if start < stop:
-            data = self._read(span.row, span.start + start, span.start + stop)
-        grid.cut(data, first, columns)
+    def piece(self, piece: Piece, read: ReadShard) -> Bytes:
+        grid = piece.grid
+        memory = scratch(grid.offset(piece.last - piece.first))
+        _load(grid, read, piece.start, piece.length, piece.first, memory)
+        return piece.take(memory.reshape(grid.segments, grid.planes, -1)).reshape(-1)
 
-    def _compile(self, number: int, width: int) -> Program:
-        plan, leg = self._plan, self._plan.legs[number]
-        scheme = scheme_named(leg.scheme)
-        frame = Frame(plan.store, plan.down, leg, plan.params[leg.scheme], width)
-        if plan.store.layout == "whole":
-            return bundle_program(frame, scheme.messages(frame), self._server)
-        single = scheme_frame(frame)
-        program = bundle_program(single, scheme.messages(single), 0)
-        return spread_bundle(frame, program, self._server)
+
+def _load(grid: Grid, read: ReadShard, at: int, length: int, first: int, region: Bytes) -> None:
+    """Fill `region` with the columns from `first` on of the span of `length` bytes from `at`."""
+    columns = region.reshape(grid.segments, grid.planes, -1)
+    last = first + columns.shape[2]
+    low, high = grid.whole_cells(first, last)
+    start, stop = grid.byte_range(low, high)
+    stop = min(stop, length)
+    data = read(at + start, at + stop) if start < stop else np.empty(0, np.uint8)
+    if (low, high) == (first, last):
+        grid.cut(data, first, columns)
+    else:
+        cells = np.empty((grid.segments, grid.planes, high - low), np.uint8)
+        grid.cut(data, low, cells)
+        columns[...] = cells[:, :, first - low : last - low]
+
+
+def _compile(frame: Frame, server: int) -> Program:
+    scheme = scheme_named(frame.leg.scheme)
+    if frame.store.layout == "whole":
+        return bundle_program(frame, scheme.messages(frame), server)
+    single = scheme_frame(frame)
+    return spread_bundle(frame, bundle_program(single, scheme.messages(single), 0), server)

@@ -1,8 +1,8 @@
 """A whole cluster in memory, running the same programs as the services."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from codedcache.coding import field
 from codedcache.coding.arrays import Bytes
 from codedcache.coding.caching import Unit
 from codedcache.coding.grid import deal_lanes
-from codedcache.coding.placement import Pattern, Placement, Row
-from codedcache.coding.plan import Leg, Plan, Request
+from codedcache.coding.pieces import Piece
+from codedcache.coding.placement import Pattern, Placement, Row, Span
+from codedcache.coding.plan import Plan, Request
 from codedcache.coding.store import LANE, Store, generator
 from codedcache.planning.caches import Filler, fill_plan
-from codedcache.planning.receiving import Receiver
+from codedcache.planning.receiving import Receiver, Share, Step, decoders, shares_of
 from codedcache.planning.sending import Sender
 from codedcache.planning.stripes import Fetch, Payload
 
@@ -63,7 +64,7 @@ class MemoryCluster:
         self.placement, self._caches = placement, {}
         for layer in placement.layers:
             alone = Placement((layer,))
-            network = _Bundles(self, fill_plan(self.store, alone))
+            network, plan = _Bundles(self), fill_plan(self.store, alone)
             for user in range(1, min(users, layer.pattern.profiles) + 1):
                 filler = Filler(self.store, alone, user)
                 units = self._caches.setdefault((layer.pattern, user - 1), {})
@@ -71,7 +72,7 @@ class MemoryCluster:
                     stripes = units[unit.spans[0].start, unit.unit] = []
                     for stripe in unit.stripes:
                         fetches = filler.fetches(unit, stripe)
-                        payloads = {shard: network.take(fetch) for shard, fetch in fetches.items()}
+                        payloads = {shard: network.take(plan, f) for shard, f in fetches.items()}
                         stripes.append(filler.symbols(unit, stripe, payloads).copy())
 
     def cached_bytes(self, user: int) -> int:
@@ -85,17 +86,23 @@ class MemoryCluster:
         )
 
     def deliver(self, plan: Plan, requests: Sequence[Request]) -> Outcome:
-        network = _Bundles(self, plan)
+        return self.run([(r, shares_of(plan, index)) for index, r in enumerate(requests)])
+
+    def run(self, work: Sequence[tuple[Request, Iterable[Step]]]) -> Outcome:
+        """Decode each request from its steps."""
+        network, programs = _Bundles(self), decoders()
         files, received = [], []
-        for index, request in enumerate(requests):
-            receiver, read = Receiver(plan, index), partial(self._read_cache, request.user)
+        for request, steps in work:
+            receiver, read = Receiver(self.store, programs), partial(self._read_cache, request.user)
             size = len(self.files[(request.row - 1) * self.store.row_files + request.home])
             decoded, taken = bytearray(size), 0
-            for stripe in receiver.stripes():
-                payloads = [network.take(fetch) for fetch in stripe.fetches]
-                taken += sum(len(piece) for payload in payloads for piece in payload)
-                data = receiver.decode(stripe, payloads, read)
-                decoded[stripe.offset : stripe.offset + len(data)] = data.tobytes()
+            for step in steps:
+                decoding = receiver.prepare(step)
+                source = step.plan if isinstance(step, Share) else request.row
+                payloads = [network.take(source, fetch) for fetch in decoding.fetches.values()]
+                taken += sum(len(part) for payload in payloads for part in payload)
+                offset, data = receiver.decode(decoding, payloads, read)
+                decoded[offset : offset + len(data)] = data.tobytes()
             files.append(bytes(decoded[:size][request.start : request.stop]))
             received.append(taken)
         return Outcome(files, network.sent, received)
@@ -111,35 +118,45 @@ class MemoryCluster:
             parity[: len(shard)] ^= field.PRODUCTS[by_offset, shard]
         return parity
 
-    def _read_cache(self, user: int, leg: Leg, unit: Unit, first: int, out: Bytes) -> None:
-        start = next(span.start for span in leg.spans if span.row == unit[0].row)
-        stripes = self._caches[leg.pattern, leg.pattern.profile_of(user)][start, unit]
-        stripe, column = divmod(first, leg.pattern.width)
+    def _read_cache(
+        self, user: int, pattern: Pattern, unit: Unit, spans: Sequence[Span], first: int, out: Bytes
+    ) -> None:
+        stripes = self._caches[pattern, pattern.profile_of(user)][spans[0].start, unit]
+        stripe, column = divmod(first, pattern.width)
+        # A step is no wider than a stripe, so it touches at most two.
+        touched = [stored.reshape(*out.shape[:2], -1) for stored in stripes[stripe : stripe + 2]]
+        present = np.concatenate([out[:, :, :0], *touched], axis=2)[:, :, column:]
         out[...] = 0
-        if stripe < len(stripes):
-            stored = stripes[stripe].reshape(*out.shape[:2], -1)[:, :, column:][
-                :, :, : out.shape[2]
-            ]
-            out[:, :, : stored.shape[2]] = stored
+        out[:, :, : present.shape[2]] = present[:, :, : out.shape[2]]
 
 
 class _Bundles:
     """The servers behind a relay: each bundle is produced once, when it is first asked for."""
 
-    def __init__(self, cluster: MemoryCluster, plan: Plan) -> None:
-        self.sent = [0] * plan.store.servers
-        self._senders = {
-            server: Sender(plan, server, partial(cluster.read_shard, server))
-            for server in range(plan.store.servers)
-            if server not in plan.down
-        }
-        self._bundle = cache(self._produce)
+    def __init__(self, cluster: MemoryCluster) -> None:
+        self.sent = [0] * cluster.store.servers
+        self._cluster, self._sender = cluster, Sender()
+        self._made: dict[Hashable, Bytes] = {}
+        self._plans: dict[int, Plan] = {}
+        """Keeps each plan alive, so that its id stays its own."""
 
-    def take(self, fetch: Fetch) -> Payload:
-        bundle = self._bundle(fetch.server, fetch.leg, fetch.stripe)
+    def take(self, source: Plan | int, fetch: Fetch | Piece) -> Payload:
+        """Ranges of a bundle of a plan, or a piece of a row."""
+        read = partial(self._cluster.read_shard, fetch.server)
+        if isinstance(fetch, Piece):
+            assert isinstance(source, int)
+            make = partial(self._sender.piece, fetch, partial(read, source))
+            return [self._once((source, fetch), fetch.server, make)]
+        assert isinstance(source, Plan)
+        assert fetch.server not in source.down
+        self._plans[id(source)] = source
+        address = fetch.server, fetch.leg, fetch.slice
+        make = partial(self._sender.bundle, source, *address, read)
+        bundle = self._once((id(source), *address), fetch.server, make)
         return [bundle[start:stop] for start, stop in fetch.ranges.tolist()]
 
-    def _produce(self, server: int, leg: int, stripe: int) -> Bytes:
-        bundle = self._senders[server].bundle(leg, stripe).copy()
-        self.sent[server] += len(bundle)
-        return bundle
+    def _once(self, key: Hashable, server: int, make: Callable[[], Bytes]) -> Bytes:
+        if key not in self._made:
+            self._made[key] = make().copy()
+            self.sent[server] += len(self._made[key])
+        return self._made[key]

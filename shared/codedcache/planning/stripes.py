@@ -20,7 +20,7 @@ class Fetch:
 
     server: int
     leg: int
-    stripe: int
+    slice: int
     ranges: Ints
     """Ascending lines of [start, stop]."""
 

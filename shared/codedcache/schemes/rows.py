@@ -19,7 +19,7 @@ class Rows(Uncoded):
         return too_few_to_rotate(store, network)
 
     def sent_together(self, claim: Claim) -> Hashable:
-        return claim.span
+        return claim.span, claim.shift
 
     def senders(self, frame: Frame) -> tuple[list[int], int]:
         return frame.live, frame.store.data_servers

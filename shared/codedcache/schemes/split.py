@@ -41,7 +41,7 @@ class Split(Direct):
         if not store.parity or not weights.any():
             return {}
         choices = [{}, solve(store, network, weights)]
-        return choices[network.fastest([self.loads(store, network, legs, c) for c in choices])]
+        return choices[network.best([self.loads(store, network, legs, c) for c in choices])]
 
     def write(self, frame: Frame, draft: Draft) -> None:
         if not frame.params:

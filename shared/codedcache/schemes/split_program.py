@@ -8,8 +8,8 @@ server j's message to a set of group g, and for each home h in g:
     x[g, j] + spared[j] ≥ mds + repair/2       for each live helper j
     Σ spared[j] ≤ (helpers − L)·mds
 
-It minimises the time of the slowest link, and then the total traffic. Servers that play the same
-part share their variables.
+It minimises the time of the slowest link, and then the total traffic, or those two the other way
+round. Servers that play the same part share their variables.
 """
 
 from collections import Counter, defaultdict
@@ -69,7 +69,8 @@ def _solve(store: Store, network: Network, packed_groups: bytes, packed_shares: 
     if network.site:
         traffic = {length: -share for length, share in total.items()}
         program.at_least(traffic | {time: network.site / speeds.max()}, 0)
-    values = program.minimise({time: 1.0}, total).round(9).tolist()
+    aims = [{time: 1.0}, total] if network.favour == "time" else [total, {time: 1.0}]
+    values = program.minimise(*aims).round(9).tolist()
     return {
         "classes": classes,
         "parts": parts.tolist(),

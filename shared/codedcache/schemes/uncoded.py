@@ -21,7 +21,7 @@ class Uncoded(Scheme):
 
     def sent_together(self, claim: Claim) -> Hashable:
         """Claims that agree on this share their messages."""
-        return claim.span, claim.home
+        return claim.span, claim.shift, claim.home
 
     def senders(self, frame: Frame) -> tuple[list[int], int]:
         """The servers that take turns, and how many of them send each byte."""

@@ -39,6 +39,7 @@ BINARY_BODY = {
     "requestBody": {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
 }
 _RESTART_SECONDS = 1
+Result = TypeVar("Result")
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -144,7 +145,7 @@ class Background:
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[object]] = set()
 
-    def start(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
+    def start(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._ended)

@@ -8,7 +8,7 @@ cannot pipeline.
 import asyncio
 import ssl
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import cast
@@ -52,12 +52,13 @@ class Pipeline:
         self._node, self._token, self._tls, self._patience = node, token, tls, patience
         self._opening: asyncio.Task[_Connection] | None = None
 
-    async def get(self, path: str, sink: Sink) -> None:
+    async def get(self, path: str, sink: Sink, headers: Mapping[str, str] | None = None) -> None:
         """Give `sink` the body as it arrives. What `sink` raises fails this request alone."""
+        fields = "".join(f"{name}: {value}\r\n" for name, value in (headers or {}).items())
         while True:
             connection = await self._connection()
             with suppress(_UnservedError):
-                return await connection.get(path, sink)
+                return await connection.get(path, fields, sink)
 
     async def _connection(self) -> "_Connection":
         """All who wait share one attempt, so a silent server is waited out only once."""
@@ -91,14 +92,14 @@ class _Connection(asyncio.Protocol):
         self._heard = self._loop.time()
         self._served = self.closed = False
 
-    async def get(self, path: str, sink: Sink) -> None:
+    async def get(self, path: str, fields: str, sink: Sink) -> None:
         if self.closed:
             raise self._failure(None, ConnectionResetError())
         if not self._waiting:
             self._heard = self._loop.time()
         exchange = _Exchange(sink, self._loop.create_future())
         self._waiting.append(exchange)
-        self._transport.write(f"GET {path} HTTP/1.1\r\n{self._fields}\r\n".encode())
+        self._transport.write(f"GET {path} HTTP/1.1\r\n{self._fields}{fields}\r\n".encode())
         await exchange.ended
 
     def abort(self, cause: Exception) -> None:

@@ -58,9 +58,12 @@ def unpack_ranges(
     chunks: Sequence[bytes],
 ) -> Sequence[Data]:
     """The ascending ranges `wanted`, in pieces, from any response that HTTP allows for them."""
+    exact = sum(map(len, chunks)) == sum(stop - start for start, stop in wanted)
     if status == 206 and media_type == PACKED:
-        if sum(map(len, chunks)) != sum(stop - start for start, stop in wanted):
+        if not exact:
             raise _malformed()
+        return chunks
+    if status != 206 and exact and len(wanted) == 1 and wanted[0][0] == 0:
         return chunks
     body = b"".join(chunks)
     view = memoryview(body)

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import socket
 import ssl
+from contextlib import suppress
 from typing import Any, cast
 
 import uvicorn
@@ -63,6 +64,13 @@ class _CountingProtocol(HttpToolsProtocol):
 def bytes_written(scope: Scope) -> int:
     """What has been written to this request's connection so far, before any TLS."""
     return int(scope["state"]["transport"].written)
+
+
+def limit_unsent(scope: Scope, size: int) -> None:
+    """Have the kernel queue only this much for a request's client, so that its pace shows."""
+    with suppress(OSError, AttributeError):
+        connection = scope["state"]["transport"].get_extra_info("socket")
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
 
 def listen(host: str, port: int) -> socket.socket:

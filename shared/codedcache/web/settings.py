@@ -4,11 +4,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field, SecretStr
+from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from codedcache.errors import UsageError
 from codedcache.tokens import is_user_token, load_token
+from codedcache.units import parse_size
+
+SizeSetting = Annotated[int, BeforeValidator(lambda size: parse_size(str(size)))]
+"""Bytes, given as a number or with a unit."""
 
 
 class NodeSettings(BaseSettings):

@@ -111,6 +111,8 @@ class DeliveryOrder(Order):
     links: dict[str, str] = {}
     """Uplink speeds by server, such as {"A": "50Mbit"}; "*" sets the others."""
     site_link: str | None = None
+    favour: Literal["time", "traffic"] | None = None
+    """What to minimise first. By default, what the coordinator was told."""
 
 
 class UserReport(Answer):
@@ -136,7 +138,7 @@ class DeliveryReport(Answer):
     kernel: str
     """The kernel paths that the nodes run."""
     peak_load: float
-    """The busiest server's counted payload over the largest requested file."""
+    """The busiest server's counted payload over the largest requested file or range."""
     lower_bound: float
     """By formula, in the same unit: no delivery under this placement has a lower peak."""
     uncoded_load: float

@@ -4,9 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
+from codedcache.coding.pieces import Excerpt
 from codedcache.coding.placement import Placement
 from codedcache.coding.plan import Plan
 from codedcache.coding.store import Store
+from codedcache.planning.receiving import Share
 from codedcache.wire.nodes import JobId
 from codedcache.wire.records import Body, ObjectId, Size, StoredObject
 
@@ -20,17 +22,25 @@ class SendJob(Body):
     plan: Plan
     objects: dict[int, StoredObject | None]
     """This server's own shard of each row version in the plan."""
+    deliveries: list[JobId] = Field(default_factory=list)
+    """Those that share the plan. The server counts its bundles for each, or else under its id."""
 
 
 class Assignment(Body):
-    """One attempt at one request."""
+    """One step of one request: a line of the request's feed."""
 
+    round: int
     job: JobId
-    plan: Plan
-    request: int
+    """The plan of a share, or the delivery of an excerpt."""
+    store: Store
+    step: Share | Excerpt
     objects: RowObjects
+    first_block: Annotated[int, Field(ge=0)]
     checksums: bytes
-    """Those of the blocks that the request still needs."""
+    """Those of the file's blocks that the step touches, from `first_block` on."""
+    announce: tuple[int, ...] = ()
+    """Servers whose bundles this user should have the relay fetch before anyone has compiled."""
+    popular: bool = False
 
 
 class FillJob(Body):

@@ -12,11 +12,21 @@ from codedcache.wire.problems import Problem
 from codedcache.wire.records import Size
 
 Role = Literal["storage", "relay", "user"]
-JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,6})?$"
+JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,12})?$"
 """A delivery, a placement or a heal; and for a delivery, which of its plans."""
+PIECE_PATTERN = r"^[0-9a-f]{32}(-[0-9a-f]{1,12}){11}$"
+BUNDLES_PATTERN = f"{JOB_PATTERN}|{PIECE_PATTERN}"
+"""What a bundle's path begins with."""
+DELIVERY = "Codedcache-Delivery"
+"""A header with the delivery for which a piece is fetched, so that its server can count it."""
+POPULAR = "Codedcache-Popular"
+"""A header that asks the relay to keep a piece in preference to others."""
 ADDRESSEE = "Codedcache-Node"
 """A header with the name and the boot of the process that the coordinator means to call."""
 JobId = Annotated[str, Field(pattern=JOB_PATTERN)]
+Count = Annotated[int, Field(ge=0, lt=1 << 62)]
+Seconds = Annotated[float, Field(ge=0, le=1e15)]
+Speed = Annotated[float, Field(ge=1, le=1e15)]
 
 
 class Heartbeat(BaseModel):
@@ -32,6 +42,17 @@ class Heartbeat(BaseModel):
     """The newest row version that a storage server has a record of."""
     progress: dict[str, int] = {}
     """The bytes done so far, by request or by job and user."""
+    sent: Count = 0
+    """The payload that a storage server has sent for deliveries since it started."""
+    spool: Count = 0
+    """A relay's room for bundles."""
+    links: Annotated[dict[str, tuple[Speed, Speed, Speed, Seconds]], Field(max_length=17)] = {}
+    """A relay's reading of each server's link."""
+    relay: Annotated[str, Field(max_length=512)] = ""
+    """The relay of a user's node. Those with the same one form a site."""
+    served: Count = 0
+    waited: Seconds = 0
+    """With `served`, what a user's node has given its readers, and how long they waited for it."""
 
 
 class Welcome(BaseModel):
@@ -41,7 +62,7 @@ class Welcome(BaseModel):
 
 
 class StreamOrder(Order):
-    """A request that waits for the window to close, and that its user node then collects."""
+    """A request that a user's node opens for a reader."""
 
     user: UserNumber
     file: str
@@ -49,9 +70,15 @@ class StreamOrder(Order):
     """If given, the request fails unless the file still has this content."""
     start: Size = 0
     stop: Size | None = None
+    limit: Size | None = None
+    """How far the node will take bytes for now."""
+    asked: Size | None = None
+    """The length of the reader's own range, where the node fetches more or less than that."""
 
 
 class Ticket(BaseModel):
+    """An open request, as its user's node knows it."""
+
     id: str
     user: int
     file: FileInfo
@@ -60,7 +87,18 @@ class Ticket(BaseModel):
     """The range to deliver, widened to whole blocks."""
 
 
+class Progress(BaseModel):
+    done: Count
+    """The last round that the node has decoded."""
+    read: Size
+    """The offset that its reader has reached."""
+    limit: Count
+
+
 class Outcome(BaseModel):
+    """How an attempt at a request has ended."""
+
+    done: Count = 0
     reached: Size
     """The file is verified up to here."""
     received_bytes: Annotated[int, Field(ge=0)]
@@ -75,7 +113,7 @@ class Verdict(BaseModel):
 
 
 class CacheState(BaseModel):
-    cache_bytes: Annotated[int, Field(ge=0, lt=1 << 62)]
+    cache_bytes: Count
 
 
 def users_named(name: str) -> range:

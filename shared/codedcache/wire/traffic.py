@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from codedcache.scheduling.states import State
 from codedcache.wire.api import Answer
 
 LONGEST_PERIOD = 86_400
@@ -9,7 +10,6 @@ LONGEST_PERIOD = 86_400
 LISTED_REQUESTS = 100
 """The most open requests that a report lists."""
 
-RequestState = Literal["held", "ready", "flowing", "paused", "lagging"]
 SpeedSource = Literal["given", "measured", "assumed"]
 
 
@@ -18,7 +18,7 @@ class OpenRequestInfo(Answer):
 
     user: int
     file: str
-    state: RequestState
+    state: State
     """`held` waits for the window or for a retry, `ready` waits for a round, and `flowing` is
     being sent. `paused` means that its reader has enough, and `lagging` that its node does not
     keep up."""

@@ -53,6 +53,9 @@ class Nodes:
         self.cluster: str = database.fact("cluster")
         self.known: dict[str, Node] = {}
         """A process with several users is here under each of their numbers."""
+        self.relays: dict[str, str] = {}
+        """The name in `known` of each relay, by the name that it was given."""
+        self.on_beat: list[Callable[[Heartbeat], None]] = []
         self.on_join: list[Callable[[str], None]] = []
         self._vetted: set[str] = set()
         """Servers that have been accepted since the start."""
@@ -79,6 +82,8 @@ class Nodes:
                 self.known[name] = node
         if node.refusal:
             raise ConflictError(node.refusal)
+        for listener in self.on_beat:
+            listener(heartbeat)
         if node.silent and not node.probing:
             self._background.start(self._probe(node))
         elif joining and not node.silent:
@@ -210,7 +215,9 @@ class Nodes:
         if heartbeat.role == "user":
             return [str(user) for user in users_named(heartbeat.name)]
         if heartbeat.role == "relay":
-            return ["relay"]
+            # The first is "the relay", whatever it calls itself.
+            name = f"relay-{heartbeat.name}" if self.relays else "relay"
+            return [self.relays.setdefault(heartbeat.name, name)]
         if not operator:
             raise ForbiddenError("A storage server needs the operator's token.")
         return [self.names[self._catalogue.store.index(heartbeat.name)]]

@@ -39,7 +39,7 @@ def status(
             describe(name, "storage", catalogue.stored_bytes[server], note if count else None)
         )
     # Another HTTP cache may stand in for the relay, and it sends no heartbeats.
-    relay = [describe("relay", "relay", 0)] if "relay" in nodes.known else []
+    relay = [describe(name, "relay", 0) for name in nodes.relays.values() if name in nodes.known]
     holdings = segment_log.holdings
     users = [describe(str(user), "user", holdings.get(user) or 0) for user in nodes.users()]
     return Status(

@@ -7,10 +7,13 @@ from fastapi import APIRouter, Query
 from codedcache.web.app import OPERATOR
 from codedcache.wire import api
 from codedcache.wire.nodes import JobId
+from codedcache.wire.traffic import LONGEST_PERIOD, TrafficReport
 from codedcache_coordinator.delivering.deliveries import Deliveries
+from codedcache_coordinator.delivering.reports import Reports
+from codedcache_coordinator.delivering.traffic import TrafficWatch
 
 
-def router(deliveries: Deliveries) -> APIRouter:
+def router(deliveries: Deliveries, reports: Reports, traffic: TrafficWatch) -> APIRouter:
     routes = APIRouter(tags=["deliveries"])
 
     @routes.post("/deliveries")
@@ -26,16 +29,23 @@ def router(deliveries: Deliveries) -> APIRouter:
         limit: Annotated[int, Query(ge=1, le=200)] = 20,
     ) -> list[api.DeliveryReport]:
         """The latest deliveries, newest first."""
-        return deliveries.reports(limit)
+        return reports.latest(limit)
 
     @routes.get("/deliveries/{delivery}")
     async def describe_delivery(delivery: JobId) -> api.DeliveryReport:
-        return deliveries.report(delivery)
+        return reports.find(delivery)
 
     @routes.get("/deliveries/{delivery}/messages")
     async def list_messages(delivery: JobId) -> list[api.Message]:
         """Who was sent what, in the paper's notation. Only for a small, recent delivery."""
-        return await deliveries.messages(delivery)
+        return await reports.messages(delivery)
+
+    @routes.get("/traffic")
+    async def describe_traffic(
+        seconds: Annotated[float, Query(ge=1, le=LONGEST_PERIOD)] = 600,
+    ) -> TrafficReport:
+        """The open requests, each link's rate, and what the last `seconds` have saved."""
+        return traffic.report(seconds)
 
     @routes.get("/window")
     async def describe_window() -> api.Window:

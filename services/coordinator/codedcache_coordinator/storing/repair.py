@@ -11,7 +11,7 @@ from codedcache.wire.api import Activity, Damage, HealReport, ScrubReport
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob, new_id
+from codedcache_coordinator.cluster.jobs import ServerJob
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.building import rebuild_order
@@ -71,7 +71,7 @@ class Repair:
         await self._nodes.expect(self._store.names)
         async with self._healing.on(server):
             self._nodes.require([server], "Healing")
-            job = ServerJob(self._nodes, new_id())
+            job = ServerJob(self._nodes)
             working_on(job.id)
             report = HealReport(
                 server=self._store.names[server],
@@ -82,7 +82,7 @@ class Repair:
                 seconds=0,
             )
             progress = Activity(kind="heal", done=0, total=self._catalogue.stored_bytes[server])
-            await job.open(set(range(self._store.servers)) - self._nodes.down())
+            job.involve(set(range(self._store.servers)) - self._nodes.down())
             try:
                 with self._activities.showing(lambda: progress):
                     for batch in self._batches(server):

@@ -1,0 +1,124 @@
+"""How much is queued on each link, in seconds.
+
+The scheduler cannot see the queues. It predicts them from the rounds that it has issued and the
+links' speeds, and corrects that whenever a user reports a round. A round that nobody fetches, as
+that of a hung user, simply runs out of time, so it holds nobody up.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from codedcache.coding.plan import Network
+
+LEAD_SECONDS = 0.12
+"""A link gets its next round when this much is left on it: enough to carry that to the nodes."""
+_DECODING_SECONDS = 0.2
+"""A report that is later than predicted by less than this says nothing about the link."""
+_FORGET_SECONDS = 5
+_FIRST_SPEED, _LEAST_SPEED = 8e6, 1e6
+_TELLING_BYTES = 128 << 10
+_MAJOR_SHARE = 0.5
+Link = int | str
+"""A server's uplink, by its number, or a site's link, by the site's name."""
+
+
+@dataclass(eq=False)
+class Flight:
+    """One round on its way."""
+
+    number: int
+    issued: float
+    loads: dict[Link, float]
+    arrived: float | None = None
+    """When the first of its users reported it."""
+
+
+class Links:
+    def __init__(self, servers: int) -> None:
+        self._servers = servers
+        self._network = Network()
+        self._queues: dict[Link, deque[Flight]] = defaultdict(deque)
+        self._freed: dict[Link, float] = defaultdict(float)
+        """When the round before the queue's first left the link."""
+        self._seen: deque[float] = deque(maxlen=4)
+        """The speeds at which the last few rounds came, decoding included."""
+        self._last_arrival = 0.0
+
+    def update(self, network: Network, now: float) -> None:
+        self._network = network
+        if now - self._last_arrival > _FORGET_SECONDS:
+            self._seen.clear()
+        for link, queue in self._queues.items():
+            for _, end in list(self._ends(link)):
+                if end < now - _FORGET_SECONDS:
+                    queue.popleft()
+                    self._freed[link] = end
+
+    def speed(self, link: Link) -> float:
+        """In bytes a second.
+
+        As in TCP's slow start, a high speed is believed only as rounds bear it out. Otherwise a
+        link that has slowed since it was measured would get seconds of work at once.
+        """
+        if isinstance(link, str):
+            return self._network.site or float("inf")
+        if not self._network.speeds:
+            return max(*self._seen, _LEAST_SPEED) if self._seen else _FIRST_SPEED
+        return min(self._network.speeds[link], max(4 * max(self._seen, default=0), _FIRST_SPEED))
+
+    def backlog(self, link: Link, now: float) -> float:
+        return max([now, *(end for _, end in self._ends(link))]) - now
+
+    def idle(self, now: float) -> bool:
+        return not any(self.backlog(server, now) for server in range(self._servers))
+
+    def seconds(self, loads: Sequence[float], site: str) -> float:
+        """How long the slowest link needs for these loads."""
+        return max((n / self.speed(j) for j, n in self._by_link(loads, site).items()), default=0)
+
+    def wait(self, loads: Sequence[float], site: str, now: float) -> float:
+        """How long a round should wait: until a link that matters to its loads runs low."""
+        longest = self.seconds(loads, site)
+        major = [
+            self.backlog(link, now)
+            for link, load in self._by_link(loads, site).items()
+            if load / self.speed(link) >= _MAJOR_SHARE * longest
+        ]
+        return max(min(major), self.backlog(site, now)) - LEAD_SECONDS if major else 0
+
+    def send(self, number: int, loads: Sequence[float], site: str, now: float) -> Flight:
+        flight = Flight(number, now, self._by_link(loads, site))
+        for link in flight.loads:
+            self._queues[link].append(flight)
+        return flight
+
+    def arrive(self, flight: Flight, now: float) -> None:
+        """A user has this round, so it and all before it have left their links."""
+        if flight.arrived is not None:
+            return
+        flight.arrived = now
+        ends = {j: end for j in flight.loads for f, end in self._ends(j) if f is flight}
+        for link, end in ends.items():
+            while self._queues[link].popleft() is not flight:
+                pass
+            # Only the link that was to finish last can be blamed for a late round.
+            last = end >= max(ends.values()) - LEAD_SECONDS / 4
+            self._freed[link] = min(max(end, now - _DECODING_SECONDS) if last else end, now)
+        largest = max((n for j, n in flight.loads.items() if isinstance(j, int)), default=0)
+        if largest >= _TELLING_BYTES:
+            self._seen.append(largest / max(now - max(flight.issued, self._last_arrival), 1e-3))
+            self._last_arrival = now
+
+    def _by_link(self, loads: Sequence[float], site: str) -> dict[Link, float]:
+        by_link: dict[Link, float] = {server: load for server, load in enumerate(loads) if load}
+        if by_link and self._network.site:
+            by_link[site] = sum(loads)
+        return by_link
+
+    def _ends(self, link: Link) -> Iterator[tuple[Flight, float]]:
+        """Each queued round, with when it will have left the link."""
+        end, speed = self._freed[link], self.speed(link)
+        for flight in self._queues.get(link, ()):
+            end = max(end, flight.issued) + flight.loads[link] / speed
+            yield flight, end

@@ -1,0 +1,17 @@
+"""How far a user's node reads ahead of a reader."""
+
+DEFAULT_KEEP = 1 << 30
+"""The default bound on what a node keeps of the files that it has read."""
+LEAST_AHEAD = 256 << 10
+MOST_AHEAD = 32 << 20
+_DECLARED_AHEAD = 8 << 20
+_GROWTH = 4
+
+
+def read_ahead(read: int, declared: bool) -> int:
+    """The bytes to fetch ahead of a reader that has taken `read` bytes in sequence.
+
+    A reader that asks for a whole file, or names its range's end, has `declared` that it wants
+    all that. Players and probes ask for "from here on" and often hang up, so they start small.
+    """
+    return min(max(_GROWTH * read, _DECLARED_AHEAD if declared else LEAST_AHEAD), MOST_AHEAD)

@@ -1,0 +1,112 @@
+"""A request as the scheduler sees it, and the rules that decide its state and its turn."""
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+from codedcache.coding.plan import Request
+from codedcache.scheduling.events import Opened, Progressed, Rewound
+from codedcache.scheduling.links import Flight
+from codedcache.scheduling.states import State
+
+if TYPE_CHECKING:
+    from codedcache.scheduling.courses import Course
+
+_MOST_UNDER_WAY = 3
+"""Rounds that have not reached the site. This bounds the queue when a link is slower than known."""
+_LAGGING_STEPS, _LAGGING_SECONDS, _MOST_STEPS = 4, 1.5, 64
+_PAUSED_BYTES, _PAUSED_SECONDS = 2 << 20, 1.5
+_AVOIDING_SECONDS = 60
+_SIZE_RATE, _MOST_SIZE_SECONDS = 24e6, 1.0
+_AHEAD_RATE, _MOST_AHEAD_SECONDS = 2e6, 4.0
+
+
+class ScheduledRequest:
+    """One open request: how far it has been planned, and how far its node and reader have come."""
+
+    def __init__(self, opened: Opened, now: float) -> None:
+        self.opened, self.id = opened, opened.id
+        self.planned = self.decoded = self.read = opened.start
+        self.limit, self.attempt = opened.limit, 0
+        self._failed, self._failed_at = frozenset[int](), now
+        self.trusts_cache = self.cached = True
+        self.held_until = self.served = self._stepped = self._read_at = now
+        self.steps: deque[tuple[Flight, int]] = deque()
+        """The rounds that its node has not decoded yet, each with the offset at which it ends."""
+        self.course: Course | None = None
+
+    @property
+    def file(self) -> tuple[int, int]:
+        return self.opened.row.id, self.opened.home
+
+    @property
+    def remaining(self) -> Request:
+        o = self.opened
+        return Request(o.user, o.row.id, o.home, self.planned, o.stop, self.cached)
+
+    def state(self, now: float) -> State:
+        if now < self.held_until:
+            return State.HELD
+        if self._lags(now):
+            return State.LAGGING
+        stopped = self._unread >= _PAUSED_BYTES and now - self._read_at > _PAUSED_SECONDS
+        if self.planned < self.opened.stop and (self.planned >= self.limit or stopped):
+            return State.PAUSED
+        return State.FLOWING if self.steps else State.READY
+
+    def rides(self, now: float) -> bool:
+        """Whether it can take part in a round."""
+        return self.planned < self.opened.stop and self.state(now) in (State.READY, State.FLOWING)
+
+    def calls(self) -> bool:
+        """Whether it is reason enough for a round. If not, it may still ride with one that is."""
+        under_way = sum(flight.arrived is None for flight, _ in self.steps)
+        return under_way < _MOST_UNDER_WAY and 2 * self._unread < self.limit - self.read
+
+    def due(self) -> float:
+        """Requests take turns in this order.
+
+        It is when it was last served, put back if much of it remains or its reader has bytes in
+        hand. Short reads go first, which lowers the mean wait. Both delays are bounded, so that
+        every request's turn comes.
+        """
+        size = min((self.opened.stop - self.planned) / _SIZE_RATE, _MOST_SIZE_SECONDS)
+        return self.served + size + min(self._unread / _AHEAD_RATE, _MOST_AHEAD_SECONDS)
+
+    def take(self, flight: Flight, stop: int) -> None:
+        self.planned, self.served = max(self.planned, stop), flight.issued
+        self.steps.append((flight, self.planned))
+
+    def progress(self, event: Progressed, now: float) -> list[Flight]:
+        """Returns the rounds that it has now decoded."""
+        done = []
+        if event.read > self.read or not self._unread:
+            self._read_at = now
+        while self.steps and self.steps[0][0].number <= event.done:
+            flight, self.decoded = self.steps.popleft()
+            self._stepped = now
+            done.append(flight)
+        self.read, self.limit = event.read, event.limit
+        return done
+
+    def avoided(self, now: float) -> frozenset[int]:
+        lately = now - self._failed_at < _AVOIDING_SECONDS
+        return self.opened.avoid | self._failed if lately else self.opened.avoid
+
+    def rewind(self, event: Rewound, now: float) -> None:
+        self.planned = self.decoded = event.start
+        self.attempt, self.trusts_cache = event.attempt, event.cached
+        self._failed, self._failed_at = event.avoid, now
+        self.steps.clear()
+        self.course = None
+
+    @property
+    def _unread(self) -> int:
+        return max(self.decoded - self.read, 0)
+
+    def _lags(self, now: float) -> bool:
+        if len(self.steps) < _LAGGING_STEPS:
+            return False
+        arrived = next((flight.arrived for flight, _ in self.steps if flight.arrived), now)
+        return (
+            len(self.steps) >= _MOST_STEPS or now - max(arrived, self._stepped) > _LAGGING_SECONDS
+        )

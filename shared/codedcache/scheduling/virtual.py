@@ -1,0 +1,206 @@
+"""The scheduler on a virtual clock, with a model of the links, the relay and the users' nodes.
+
+Links send what is asked of them in order, at their speeds. A relay fetches each bundle once and
+keeps it by the real rule. Nodes cost a fixed time for each request and each step, and none for the
+bytes themselves, so this is a cluster whose processors are no limit.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+
+from codedcache.coding.pieces import Excerpt
+from codedcache.coding.placement import Placement, Row
+from codedcache.coding.plan import Network, Request
+from codedcache.coding.store import Store
+from codedcache.errors import CodedCacheError
+from codedcache.limits import MAX_USERS
+from codedcache.planning.network import DEFAULT_SPEED
+from codedcache.scheduling.events import (
+    Closed,
+    Conditions,
+    Event,
+    Opened,
+    Part,
+    Progressed,
+    Refused,
+    Round,
+    Spool,
+    Terms,
+)
+from codedcache.scheduling.reading import DEFAULT_KEEP, read_ahead
+from codedcache.scheduling.scheduler import Scheduler
+from codedcache.shelf import DEFAULT_CAPACITY, Shelf
+
+_REQUEST_SECONDS, _CARRYING_SECONDS, _DECODING_SECONDS = 0.01, 0.01, 0.03
+_READ_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Arrival:
+    seconds: float
+    request: Request
+    """Its `stop` must be given."""
+    site: str = ""
+    rate: float | None = None
+    """The bytes a second that its reader takes, if there is a limit."""
+    hangs: float | None = None
+    """When its node stops for good, if it does."""
+    batch: str | None = None
+    terms: Terms | None = None
+
+
+@dataclass
+class VirtualRun:
+    waits: list[float]
+    """By arrival, the seconds until its reader had the last byte; infinite if it never did."""
+    sent: list[int]
+    """The bytes that each server sent, by formula."""
+    rounds: list[tuple[float, Round]] = field(default_factory=list)
+    """Each round with its time. Its parts name their requests by the arrival's index."""
+    errors: dict[int, CodedCacheError] = field(default_factory=dict)
+
+
+def run_virtual(
+    store: Store,
+    rows: Mapping[int, Row],
+    placement: Placement,
+    arrivals: Sequence[Arrival],
+    network: Network,
+    *,
+    spool: int = DEFAULT_CAPACITY,
+    keep: int = DEFAULT_KEEP,
+) -> VirtualRun:
+    network = replace(network, speeds=network.speeds or (DEFAULT_SPEED,) * store.servers)
+    spools = {arrival.site: Spool(spool) for arrival in arrivals}
+    conditions = Conditions(placement, rows, range(1, MAX_USERS + 1), network, spools)
+    return _Cluster(store, conditions, arrivals, keep).run()
+
+
+@dataclass
+class _Read:
+    index: int
+    arrival: Arrival
+    stop: int
+    read: int
+    decoded: int
+    done: int = 0
+    busy_until: float = 0
+    reading: bool = False
+
+    @property
+    def limit(self) -> int:
+        return self.read + read_ahead(self.read - self.arrival.request.start, declared=True)
+
+    def hung(self, now: float) -> bool:
+        return self.arrival.hangs is not None and now >= self.arrival.hangs
+
+
+class _Cluster:
+    def __init__(
+        self, store: Store, conditions: Conditions, arrivals: Sequence[Arrival], keep: int
+    ) -> None:
+        self._store, self._conditions, self._scheduler = store, conditions, Scheduler(store)
+        self._result = VirtualRun([float("inf")] * len(arrivals), [0] * store.servers)
+        self._now, self._order = 0.0, count()
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._events: list[Event] = []
+        self._reads: dict[str, _Read] = {}
+        self._free: dict[Hashable, float] = defaultdict(float)
+        self._spools = {site: Shelf[Hashable](s.capacity) for site, s in conditions.spools.items()}
+        self._arriving: dict[tuple[str, Hashable], float] = {}
+        self._kept: dict[int, Shelf[Request]] = defaultdict(lambda: Shelf(keep))
+        for index, arrival in enumerate(arrivals):
+            self._at(arrival.seconds + _REQUEST_SECONDS, partial(self._open, index, arrival))
+
+    def run(self) -> VirtualRun:
+        while self._agenda or self._scheduler.wake is not None:
+            times = [self._scheduler.wake, self._agenda[0][0] if self._agenda else None]
+            self._now = min(time for time in times if time is not None)
+            while self._agenda and self._agenda[0][0] <= self._now:
+                heapq.heappop(self._agenda)[2]()
+            events, self._events = self._events, []
+            for answer in self._scheduler.advance(events, self._conditions, self._now):
+                if isinstance(answer, Refused):
+                    self._result.errors[int(answer.request)] = answer.error
+                else:
+                    self._result.rounds.append((self._now, answer))
+                    self._carry(answer)
+        return self._result
+
+    def _at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._order), action))
+
+    def _open(self, index: int, arrival: Arrival) -> None:
+        request = arrival.request
+        assert request.stop is not None
+        read = _Read(index, arrival, request.stop, request.start, request.start)
+        self._reads[str(index)] = read
+        if request in self._kept[request.user] and not arrival.terms:
+            read.decoded = read.stop
+        else:
+            file = self._conditions.rows[request.row], request.home, request.start, read.stop
+            how = arrival.site, arrival.batch, arrival.terms
+            self._events.append(Opened(str(index), request.user, *file, read.limit, *how))
+        self._read_on(read)
+
+    def _carry(self, issued: Round) -> None:
+        parts = [part for part in issued.parts if not self._reads[part.request].hung(self._now)]
+        if not parts:
+            return
+        site, step = self._reads[parts[0].request].arrival.site, parts[0].step
+        bundles: dict[Hashable, tuple[int, int]]
+        if isinstance(step, Excerpt):
+            pieces = step.pieces(self._store)
+            bundles = {(step.span.row, step.edition, p): (p.server, p.size) for p in pieces}
+        else:
+            bundles = {(issued.number, j): (j, round(n)) for j, n in enumerate(issued.loads) if n}
+        times = [self._fetch(site, key, *bundle, issued.popular) for key, bundle in bundles.items()]
+        for part in parts:
+            read = self._reads[part.request]
+            read.busy_until = max(read.busy_until, self._now, *times) + _DECODING_SECONDS
+            self._at(read.busy_until, partial(self._decode, read, issued.number, part))
+
+    def _fetch(self, site: str, key: Hashable, server: int, size: int, popular: bool) -> float:
+        """When a bundle is at the site."""
+        spool, network = self._spools[site], self._conditions.network
+        if key not in spool:
+            start = self._now + _CARRYING_SECONDS
+            end = self._free[server] = (
+                max(self._free[server], start) + size / network.speeds[server]
+            )
+            if network.site:
+                self._free[site] = max(self._free[site], start) + size / network.site
+                end = max(end, self._free[site])
+            self._arriving[site, key] = end
+            self._result.sent[server] += size
+        time = self._arriving[site, key]
+        spool.use(key, size, self._now, popular)
+        for dropped in spool.trim(self._now):
+            del self._arriving[site, dropped]
+        return time
+
+    def _decode(self, read: _Read, number: int, part: Part) -> None:
+        if not read.hung(self._now):
+            read.done, read.decoded = number, min(max(read.decoded, part.stop), read.stop)
+            self._read_on(read)
+
+    def _read_on(self, read: _Read, taken: int = 0) -> None:
+        arrival = read.arrival
+        if taken:
+            read.read, read.reading = read.read + taken, False
+        if arrival.rate is None:
+            read.read = read.decoded
+        elif not read.reading and read.read < read.decoded and arrival.rate:
+            size, read.reading = min(read.decoded - read.read, _READ_BYTES), True
+            self._at(self._now + size / arrival.rate, partial(self._read_on, read, size))
+        self._events.append(Progressed(str(read.index), read.done, read.read, read.limit))
+        if read.read >= read.stop:
+            self._result.waits[read.index] = self._now - arrival.seconds
+            self._events.append(Closed(str(read.index)))
+            kept = self._kept[arrival.request.user]
+            kept.use(arrival.request, read.stop - arrival.request.start, self._now)
+            kept.trim(self._now)
