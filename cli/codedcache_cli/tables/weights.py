@@ -1,0 +1,31 @@
+"""Tables of `file,weight`: how popular each file is."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+
+from codedcache_cli.tables.numbers import Numbers, is_number
+from codedcache_cli.tables.reading import FILE, Column, Format, naming, read_table
+from codedcache_cli.tables.text import LineError
+
+_WEIGHT = Column("weight", ("weights", "popularity"), "a weight", is_number)
+_WEIGHTS = Format((FILE, _WEIGHT), "movie.mp4,2.5", resembles_titles=True)
+
+
+def read_weights(path: Path | str, known: Collection[str] | None = None) -> dict[str, float]:
+    """The weight of each file. `known` is as for `read_requests`."""
+    entries, separator = read_table(Path(path), _WEIGHTS, known)
+    numbers = Numbers((entry.cells["weight"] for entry in entries), separator)
+    weights: dict[str, float] = {}
+    with naming(path):
+        for line, file, cells in entries:
+            weight = numbers.read(line, cells["weight"])
+            is_total = line == entries[-1].line and file.casefold().rstrip(":") in ("total", "sum")
+            adds_up = is_total and math.isclose(weight, sum(weights.values()))
+            if adds_up and file not in (known or ()):
+                break
+            if weights.setdefault(file, weight) != weight:
+                raise LineError(
+                    line, f"{file!r} already has the weight {weights[file]:g}; list each file once"
+                )
+    return weights
