@@ -36,8 +36,10 @@ chaos: $(READY)
 	$(BIN)/python -m tests.trust.chaos --faults 200 --seed $(or $(SEED),1)
 
 # Needs root, iproute2, nginx and curl. ONLY="kernel shaped" runs some of the benchmarks.
+# ONLY=arrivals is a group, whose parts take REPEATS=1 and TRACE=reads.csv.
 bench: $(READY)
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(REPEATS),--repeats $(REPEATS)) \
+	  $(if $(TRACE),--trace "$(TRACE)")
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -1,22 +1,24 @@
 """Run the benchmarks, or those named, and write build/bench.json and a table."""
 
+import argparse
 import json
 import os
 import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from benchmarks import kernel, loads, programs, shaped, unshaped, zipf
+from benchmarks import arrivals, kernel, loads, programs, shaped, unshaped, zipf
 from benchmarks.namespaces import Namespaces
-from codedcache import Store
+from benchmarks.timing import REPEATS
+from codedcache import Store, UsageError
 from codedcache_cli.reports import print_table
 from codedcache_cli.signals import STOP_SIGNALS, signals_held
 
-TARGETS = {
+AT_LEAST = {
     "shaped_vs_nginx": 2.9,
     "shaped_msr_vs_nginx": 3.5,
     "shaped_vs_uncoded": 2.3,
@@ -26,14 +28,18 @@ TARGETS = {
     "kernel_vs_isal": 1.0,
     "kernel_small_vs_numpy": 10,
     "zipf_peak_vs_most_popular": 1.0,
+    **arrivals.AT_LEAST,
 }
-Results = dict[str, float]
+AT_MOST = arrivals.AT_MOST
+Results = Mapping[str, float | str]
 
 
-def _in_namespaces(benchmark: Callable[[Namespaces, Path], Results]) -> Results:
+def _in_namespaces(
+    benchmark: Callable[[Namespaces, Path], Results], hosts: Sequence[str] = Store().names
+) -> Results:
     if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nginx", "curl"])):
         sys.exit("This benchmark needs root, iproute2, nginx and curl; install them and use sudo.")
-    network, scratch = Namespaces(Store().names), Path(tempfile.mkdtemp(prefix="codedcache-"))
+    network, scratch = Namespaces(hosts), Path(tempfile.mkdtemp(prefix="codedcache-"))
     try:
         with network.made():
             return benchmark(network, scratch)
@@ -58,33 +64,56 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
 }
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - BENCHMARKS.keys():
-        sys.exit(f"There is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}.")
+def main(names: list[str], options: arrivals.Options) -> None:
+    benchmarks = BENCHMARKS | {
+        name: partial(_in_namespaces, partial(arrivals.run, name, options), arrivals.HOSTS)
+        for name in arrivals.PARTS
+    }
+    chosen = [part for name in names for part in arrivals.GROUPS.get(name, [name])]
+    if unknown := set(chosen) - benchmarks.keys():
+        choices = ", ".join([*benchmarks, *arrivals.GROUPS])
+        sys.exit(f"There is no benchmark {min(unknown)!r}; choose from {choices}.")
     for number in STOP_SIGNALS:
         signal.signal(number, signal.default_int_handler)
-    output, results = Path("build/bench.json"), {}
+    output = Path("build/bench.json")
     output.parent.mkdir(exist_ok=True)
-    for name in names or BENCHMARKS:
+    results: dict[str, float | str] = {}
+    for name in dict.fromkeys(chosen or benchmarks):
         print(f"Running {name}...", file=sys.stderr)
-        results |= BENCHMARKS[name]()
+        results |= benchmarks[name]()
         if {"shaped_seconds", "plan_ms_L4_t3"} <= results.keys():
             spent = results["plan_ms_L4_t3"] + results["compile_ms_L4_t3"]
             results["planning_share_of_shaped"] = spent / 1000 / results["shaped_seconds"]
         output.write_text(json.dumps(results, indent=2) + "\n")
-    print_table(
-        ([key, f"{value:.4g}", _verdict(key, value)] for key, value in results.items()), (1,)
-    )
+    print_table(map(_row, results, results.values()), (1,))
 
 
-def _verdict(key: str, value: float) -> str:
-    if key not in TARGETS:
-        return ""
-    return f"{'meets' if value >= TARGETS[key] else 'MISSES'} {TARGETS[key]}"
+def _row(key: str, value: float | str) -> list[str]:
+    if isinstance(value, str):
+        return [key, "", value]
+    verdict = ""
+    if key in AT_LEAST:
+        verdict = f"{'meets' if value >= AT_LEAST[key] else 'MISSES'} at least {AT_LEAST[key]}"
+    elif key in AT_MOST:
+        verdict = f"{'meets' if value <= AT_MOST[key] else 'MISSES'} at most {AT_MOST[key]}"
+    return [key, f"{value:.4g}", verdict]
+
+
+def _arguments() -> tuple[list[str], arrivals.Options]:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--repeats", type=int, default=REPEATS, help="for the parts of arrivals")
+    parser.add_argument("--trace", type=Path, help="a CSV of seconds,user,file,bytes")
+    given = parser.parse_args()
+    if given.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    return given.names, arrivals.Options.given(given.repeats, given.trace)
 
 
 if __name__ == "__main__":
     try:
-        main(sys.argv[1:])
+        main(*_arguments())
+    except UsageError as error:
+        sys.exit(str(error))
     except KeyboardInterrupt:
         sys.exit(130)

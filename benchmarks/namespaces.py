@@ -3,14 +3,14 @@
 import ctypes
 import os
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from codedcache_cli.signals import signals_held
 
 SITE = "site"
-RATE = "50mbit"
+MBIT = 50
 _CLONE_NEWNET = 0x40000000
 
 
@@ -44,12 +44,21 @@ class Namespaces:
     def shaped(self) -> Iterator[None]:
         """Limit each server's uplink for the time of the block."""
         for host in self._servers:
-            self._run(
-                host, f"tc qdisc add dev uplink root tbf rate {RATE} burst 128kb latency 50ms"
-            )
+            self.limit(host, MBIT)
         yield
         for host in self._servers:
             self._run(host, "tc qdisc delete dev uplink root")
+
+    def limit(self, host: str, mbit: int) -> None:
+        """Set one server's uplink, within a `shaped` block."""
+        bucket = f"tbf rate {mbit}mbit burst 128kb latency 50ms"
+        self._run(host, f"tc qdisc replace dev uplink root {bucket}")
+
+    def sent(self, hosts: Iterable[str]) -> int:
+        """The bytes that have come from these servers so far, by the kernel's counters."""
+        lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
+        received = {name: int(count) for name, count, *_ in map(str.split, lines)}
+        return sum(received[f"to{host}:"] for host in hosts)
 
     def _make(self) -> None:
         for host, name in self._names.items():

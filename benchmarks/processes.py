@@ -78,8 +78,17 @@ class Cluster:
 
 
 @contextmanager
-def cluster(network: Namespaces, folder: Path, store: Store, users: int) -> Iterator[Cluster]:
-    """One process for each node: the servers in their own namespaces, and the rest at the site."""
+def cluster(
+    network: Namespaces,
+    folder: Path,
+    store: Store,
+    users: int,
+    options: Mapping[str, Mapping[str, object]] | None = None,
+) -> Iterator[Cluster]:
+    """One process for each node: the servers in their own namespaces, and the rest at the site.
+
+    `options` has further settings by role, such as {"relay": {"spool": "90MB"}}.
+    """
     token, site = new_token(), network.addresses[SITE]
     coordinator = f"http://{site}:8000"
     member = {"coordinator": coordinator, "token": user_token(token)}
@@ -97,6 +106,7 @@ def cluster(network: Namespaces, folder: Path, store: Store, users: int) -> Iter
         log, pids = stack.enter_context((folder / "nodes.log").open("wb")), {}
         for name, (role, host, settings) in nodes.items():
             settings |= {"host": network.addresses[host], "data_dir": folder / name}
+            settings |= (options or {}).get(role, {})
             env = os.environ | {f"CODEDCACHE_{k.upper()}": str(v) for k, v in settings.items()}
             command = [*network.prefix(host), sys.executable, "-m", "codedcache_cli", "serve", role]
             pids[name] = stack.enter_context(started(command, env=env, stderr=log)).pid
@@ -115,14 +125,14 @@ def nginx(network: Namespaces, hosts: Sequence[str], root: Path, scratch: Path) 
             config.write_text(_NGINX.format(folder=folder, address=address, root=root))
             command = [*network.prefix(host), "nginx", "-e", "stderr", "-c", str(config)]
             stack.enter_context(started(command))
-            _wait_for_port(address)
+            wait_for_port(address, 80)
         yield
 
 
-def _wait_for_port(address: str) -> None:
+def wait_for_port(address: str, port: int) -> None:
     for _ in range(200):
         with socket.socket() as probe:
-            if probe.connect_ex((address, 80)) == 0:
+            if probe.connect_ex((address, port)) == 0:
                 return
         time.sleep(0.05)
     raise RuntimeError("nginx did not start.")

@@ -1,5 +1,6 @@
 """What the processors allow when the links are no limit: rates, memory and large catalogues."""
 
+import os
 import shutil
 import statistics
 import subprocess
@@ -15,6 +16,7 @@ from benchmarks.timing import medians, timed
 from benchmarks.usage import peak_mebibytes
 from codedcache import Store
 from codedcache.tokens import user_token
+from codedcache_cli.library import write_samples
 
 MIB = 1 << 20
 
@@ -38,9 +40,9 @@ def rates(network: Namespaces, scratch: Path) -> dict[str, float]:
             },
             repeats=5,
         )
-        first_byte = _first_byte(running, network, next(iter(files)))
         shutil.rmtree(running.folder / "B" / "objects")
         heal = client.heal("B")
+        first_byte = _first_byte(running, network, scratch)
     return {
         "unshaped_vs_nginx": times["nginx"] / times["auto"],
         "unshaped_mib_per_second": total / times["auto"],
@@ -51,15 +53,23 @@ def rates(network: Namespaces, scratch: Path) -> dict[str, float]:
     }
 
 
-def _first_byte(running: Cluster, network: Namespaces, name: str) -> float:
-    """With the window at zero, so that this is the cluster's own delay."""
+def _first_byte(running: Cluster, network: Namespaces, scratch: Path) -> float:
+    """The cluster's own delay: the window is zero, and nobody has read any try's file before."""
+    files = {f"unread-{number}": scratch / "unread" / str(number) for number in range(5)}
+    write_samples(files, 64 * MIB, 0)
+    for name, path in files.items():
+        running.client.put(name, path)
+    running.client.place(t=2)
+    os.sync()
     window = f"http://{network.addresses[SITE]}:8000/v1/window"
     headers = {"Authorization": f"Bearer {running.token}"}
     httpx.put(window, json={"seconds": 0}, headers=headers, trust_env=False).raise_for_status()
     url = next(node.url for node in running.client.status().nodes if node.name == "1")
     command = ["curl", "-fsS", "--noproxy", "*", "-u", f":{user_token(running.token)}"]
-    command += ["-o", "/dev/null", "-w", "%{time_starttransfer}", f"{url}/files/{name}"]
-    return statistics.median(float(subprocess.check_output(command)) for _ in range(5))
+    command += ["-o", "/dev/null", "-w", "%{time_starttransfer}"]
+    return statistics.median(
+        float(subprocess.check_output([*command, f"{url}/files/{name}"])) for name in files
+    )
 
 
 def memory(network: Namespaces, scratch: Path) -> dict[str, float]:
