@@ -1,0 +1,38 @@
+"""What a trace cost on one system: its readers' waits and its servers' bytes."""
+
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Summary(NamedTuple):
+    """Waits, in seconds."""
+
+    mean: float
+    median: float
+    p95: float
+    """The shortest wait that at least 95% of the reads did not exceed."""
+    longest: float
+
+
+@dataclass(frozen=True)
+class Served:
+    waits: Sequence[float | None]
+    """For each read, the seconds from its time in the trace to its last byte. None if it failed."""
+    sent: Mapping[str, int | None]
+    """The bytes of each server, by name. None if they could not be counted."""
+
+    @property
+    def summary(self) -> Summary | None:
+        """Of the reads that succeeded, if any did."""
+        waits = sorted(wait for wait in self.waits if wait is not None)
+        if not waits:
+            return None
+        p95 = waits[math.ceil(len(waits) * 95 / 100) - 1]
+        return Summary(statistics.fmean(waits), statistics.median(waits), p95, waits[-1])
+
+    @property
+    def sent_bytes(self) -> int:
+        return sum(filter(None, self.sent.values()))
