@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from codedcache.errors import CodedCacheError, NotFoundError, UsageError
-from codedcache_cli.commands import cluster, delivery, deploy, files, operating, studies
+from codedcache_cli.commands import cluster, delivery, deploy, files, operating, replaying, studies
 
 app = typer.Typer(
     help="Coded caching over an erasure-coded store: one message serves several users.",
@@ -32,6 +32,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     delivery.place: "place --cache 2GiB --state ~/cluster",
     delivery.deliver: "deliver --requests film.mp4,-,B2 --out received --state ~/cluster",
     files.get: "get film.mp4 --user 3 -o film.mp4 --state ~/cluster",
+    replaying.replay: "replay reads.csv --simulate --link 50Mbit --cache 25%",
     operating.status: "status --state ~/cluster",
     operating.scrub: "scrub --state ~/cluster",
     operating.heal: "heal B --state ~/cluster",

@@ -1,0 +1,79 @@
+"""The report of `replay`, for people or as JSON."""
+
+from collections.abc import Mapping
+
+from codedcache.replay.results import Served
+from codedcache.replay.trace import Trace
+from codedcache.units import format_size
+from codedcache_cli.reports import print_json, print_table
+
+
+def print_replay(
+    trace: Trace,
+    systems: Mapping[str, Served],
+    errors: Mapping[int, str],
+    *,
+    simulated: bool,
+    as_json: bool,
+) -> None:
+    """`errors` says why reads failed, by their index. The trace must have every file's size."""
+    read_bytes = sum(trace.sizes[r.file] for at, r in enumerate(trace.reads) if at not in errors)
+    if as_json:
+        reads = (r._asdict() | {"error": errors.get(at)} for at, r in enumerate(trace.reads))
+        print_json(
+            {
+                "simulated": simulated,
+                "read_bytes": read_bytes,
+                **{name: _document(served) for name, served in systems.items()},
+                "reads": list(reads),
+            }
+        )
+        return
+    users = len({read.user for read in trace.reads})
+    print(
+        f"{_count(len(trace.reads), 'read')} of {_count(len(trace.files), 'file')} by "
+        f"{_count(users, 'user')} over {trace.reads[-1].seconds:,.1f} s; "
+        f"{format_size(read_bytes)} read{'' if simulated else ' and verified'}."
+    )
+    print("\nWaits in seconds, " + ("by a model, not measured:" if simulated else "measured:"))
+    _print_waits(systems)
+    print("\nPayload sent, " + ("by a model, not counted:" if simulated else "counted:"))
+    _print_bytes(systems, read_bytes)
+
+
+def _document(served: Served) -> dict[str, object]:
+    summary = served.summary
+    return {
+        "wait_seconds": summary._asdict() if summary else None,
+        "sent_bytes": served.sent_bytes,
+        "servers": served.sent,
+        "waits": served.waits,
+    }
+
+
+def _print_waits(systems: Mapping[str, Served]) -> None:
+    rows = [["", "mean", "median", "95th percentile", "longest"]]
+    for name, served in systems.items():
+        summary = served.summary
+        rows.append([_label(name), *([f"{wait:.2f}" for wait in summary] if summary else "----")])
+    print_table(rows, right=range(1, 5))
+
+
+def _print_bytes(systems: Mapping[str, Served], read_bytes: int) -> None:
+    servers = next(iter(systems.values())).sent
+    rows = [["", *servers, "all", "per byte read"]]
+    for name, served in systems.items():
+        sizes = (*served.sent.values(), served.sent_bytes)
+        share = f"{served.sent_bytes / read_bytes:.2f}" if read_bytes else "-"
+        rows.append([_label(name), *("?" if s is None else format_size(s) for s in sizes), share])
+    print_table(rows, right=range(1, len(rows[0])))
+    if uncounted := [name for name, sent in servers.items() if sent is None]:
+        print(f"Not counted: {', '.join(uncounted)}, which did not answer or restarted.")
+
+
+def _label(system: str) -> str:
+    return "  " + system.replace("_", " ")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
