@@ -26,13 +26,17 @@ class Namespaces:
         """What to put before a command to run it on a host."""
         return ["ip", "netns", "exec", self._names[host]]
 
+    def enter(self, host: str) -> None:
+        """Move this thread, and those that it starts, to a host."""
+        with Path("/run/netns", self._names[host]).open() as namespace:
+            _enter(namespace.fileno())
+
     @contextmanager
     def made(self) -> Iterator[None]:
         with Path("/proc/self/ns/net").open() as home:
             try:
                 self._make()
-                with Path("/run/netns", self._names[SITE]).open() as site:
-                    _enter(site.fileno())
+                self.enter(SITE)
                 yield
             finally:
                 with signals_held():

@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from benchmarks.forking import forked_node
 from benchmarks.namespaces import SITE, Namespaces
 from codedcache import Client, Store
 from codedcache.tokens import new_token, user_token
@@ -84,6 +85,8 @@ def cluster(
     store: Store,
     users: int,
     options: Mapping[str, Mapping[str, object]] | None = None,
+    *,
+    forking: bool = False,
 ) -> Iterator[Cluster]:
     """One process for each node: the servers in their own namespaces, and the rest at the site.
 
@@ -103,16 +106,24 @@ def cluster(
     folder.mkdir()
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder)
-        log, pids = stack.enter_context((folder / "nodes.log").open("wb")), {}
+        start, log, pids = forked_node if forking else _new_node, folder / "nodes.log", {}
         for name, (role, host, settings) in nodes.items():
             settings |= {"host": network.addresses[host], "data_dir": folder / name}
             settings |= (options or {}).get(role, {})
-            env = os.environ | {f"CODEDCACHE_{k.upper()}": str(v) for k, v in settings.items()}
-            command = [*network.prefix(host), sys.executable, "-m", "codedcache_cli", "serve", role]
-            pids[name] = stack.enter_context(started(command, env=env, stderr=log)).pid
+            variables = {f"CODEDCACHE_{k.upper()}": str(v) for k, v in settings.items()}
+            pids[name] = stack.enter_context(start(network, host, role, variables, log))
         client = stack.enter_context(Client(coordinator, token))
         wait_for_nodes(client, users)
         yield Cluster(client, folder, token, pids)
+
+
+@contextmanager
+def _new_node(
+    network: Namespaces, host: str, role: str, variables: Mapping[str, str], log: Path
+) -> Iterator[int]:
+    command = [*network.prefix(host), sys.executable, "-m", "codedcache_cli", "serve", role]
+    with log.open("ab") as file, started(command, env=os.environ | variables, stderr=file) as node:
+        yield node.pid
 
 
 @contextmanager

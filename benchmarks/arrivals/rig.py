@@ -223,7 +223,7 @@ def stocked(
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, library)
         running = stack.enter_context(
-            cluster(network, scratch / "cluster", STORE, setup.users, options)
+            cluster(network, scratch / "cluster", STORE, setup.users, options, forking=True)
         )
         for name in [*sorted(sizes, key=lambda name: (-sizes[name], name)), *warming]:
             running.client.put(name, library / name)
