@@ -188,7 +188,8 @@ class Rig:
             for (read, part, _), (wait, error) in zip(queue, ended, strict=True):
                 if error:
                     log = (self._running.folder / "nodes.log").read_text(errors="replace")
-                    print(*log.splitlines()[-40:], sep="\n", file=sys.stderr)
+                    faults = [line for line in log.splitlines() if " INFO " not in line]
+                    print(*faults[-60:], sep="\n", file=sys.stderr)
                     raise RuntimeError(f"{label}: user {read.user}, {read.file}: {error}")
                 run.waits.append(wait)
                 run.read_bytes += len(part) if part else (self._library / read.file).stat().st_size
