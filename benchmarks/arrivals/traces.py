@@ -9,6 +9,7 @@ import random
 
 from benchmarks.arrivals.peers import CACHES, PLAIN
 from benchmarks.arrivals.rig import MIB, Bench, Setup, compared, separately, stocked
+from benchmarks.arrivals.simulated import closeness
 from codedcache.replay.trace import Read, Trace
 
 _SCALE = 8
@@ -30,6 +31,7 @@ def run(key: str, keep: str | None, bench: Bench) -> dict[str, float | str]:
         f"{key}_cache_seconds": cache.mean,
         f"{key}_cache_total": cache.total,
         **compared(key, ours, nginx),
+        **closeness(key, trace, setup, ours),
     }
 
 

@@ -8,13 +8,15 @@ from benchmarks.arrivals.rig import (
     FILE_SIZE,
     USERS,
     Bench,
+    Setup,
     Step,
     compared,
     medians_by_key,
     separately,
     stocked,
 )
-from codedcache.replay.trace import Read
+from benchmarks.arrivals.simulated import closeness
+from codedcache.replay.trace import Read, Trace
 
 _USERS = range(1, USERS + 1)
 
@@ -30,7 +32,8 @@ def spaced(key: str, gap: float, bench: Bench) -> dict[str, float]:
     with stocked(bench, sizes) as rig:
         for reads in repeats:
             ours, (nginx,) = rig.ours(separately(reads)), rig.peers(separately(reads))
-            figures.append(compared(key, ours, nginx))
+            model = closeness(key, Trace(tuple(reads), sizes), Setup(), ours)
+            figures.append(compared(key, ours, nginx) | model)
     return medians_by_key(figures)
 
 
@@ -58,6 +61,7 @@ def premiere(bench: Bench) -> dict[str, float]:
             cache = min(rig.peers(separately(reads), CACHES), key=lambda run: run.mean)
             figures.append(
                 compared("premiere", ours, cache)
+                | closeness("premiere", Trace(tuple(reads), sizes), Setup(), ours)
                 | {"premiere_files": ours.sent_bytes / FILE_SIZE}
                 | {"again": again.total, "again_seconds": again.mean, **again.costs("again")}
             )
