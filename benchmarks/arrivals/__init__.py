@@ -25,11 +25,10 @@ PARTS: dict[str, Callable[[Bench], Mapping[str, float | str]]] = {
     "small-reads": ranges.run,
     "slow-link": links.slow_link,
     "favour-traffic": links.favour_traffic,
-    "trace": partial(traces.run, "trace", None),
-    "trace-without-keep": partial(traces.run, "trace_without_keep", "1MiB"),
+    "trace": traces.run,
 }
 GROUPS = {
-    "arrivals": [name for name in PARTS if name != "trace-without-keep"],
+    "arrivals": list(PARTS),
     "again": ["premiere"],
 }
 AT_LEAST = {

@@ -68,7 +68,6 @@ class Setup:
     t: int | None = 2
     cache: str | None = None
     spool: int = 1 << 30
-    keep: str | None = None
     coordinator: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -219,7 +218,6 @@ def stocked(
     options = {
         "coordinator": setup.coordinator,
         "relay": {"spool": setup.spool},
-        "user": {"keep": setup.keep} if setup.keep else {},
     }
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, library)

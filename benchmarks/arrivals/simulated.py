@@ -4,7 +4,6 @@ from benchmarks.arrivals.rig import STORE, Run, Setup
 from benchmarks.namespaces import MBIT
 from codedcache.replay.model import Setting, simulate_trace
 from codedcache.replay.trace import Trace
-from codedcache.units import parse_size
 
 
 def closeness(key: str, trace: Trace, setup: Setup, measured: Run) -> dict[str, float]:
@@ -18,7 +17,6 @@ def closeness(key: str, trace: Trace, setup: Setup, measured: Run) -> dict[str, 
         setup.t,
         links={"*": f"{MBIT}Mbit"},
         spool=setup.spool,
-        keep=parse_size(setup.keep) if setup.keep else Setting.keep,
     )
     model = simulate_trace(trace, setting).codedcache
     return {

@@ -16,22 +16,22 @@ _SCALE = 8
 _SEED = 1
 
 
-def run(key: str, keep: str | None, bench: Bench) -> dict[str, float | str]:
+def run(bench: Bench) -> dict[str, float | str]:
     given = bench.options.trace
     trace = scaled(given or made_up(_SEED))
     spool = sum(trace.sizes.values()) // 10
-    setup = Setup(trace.users, t=None, cache="25%", spool=spool, keep=keep)
+    setup = Setup(trace.users, t=None, cache="25%", spool=spool)
     with stocked(bench, trace.sizes, setup, (PLAIN, *CACHES)) as rig:
         ours = rig.ours(separately(trace.reads))
         nginx, *caches = rig.peers(separately(trace.reads), (PLAIN, *CACHES))
     cache = min(caches, key=lambda run: run.mean)
     return {
-        f"{key}_source": bench.options.trace_name if given else f"made up, with seed {_SEED}",
-        f"{key}_vs_cache": cache.mean / ours.mean,
-        f"{key}_cache_seconds": cache.mean,
-        f"{key}_cache_total": cache.total,
-        **compared(key, ours, nginx),
-        **closeness(key, trace, setup, ours),
+        "trace_source": bench.options.trace_name if given else f"made up, with seed {_SEED}",
+        "trace_vs_cache": cache.mean / ours.mean,
+        "trace_cache_seconds": cache.mean,
+        "trace_cache_total": cache.total,
+        **compared("trace", ours, nginx),
+        **closeness("trace", trace, setup, ours),
     }
 
 

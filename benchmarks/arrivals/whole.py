@@ -53,9 +53,11 @@ def steady(bench: Bench) -> dict[str, float]:
 def premiere(bench: Bench) -> dict[str, float]:
     """All read one file, 0.6 s apart, against a cache at the site. Then one reads it again."""
     sizes = {f"file-{repeat}": FILE_SIZE for repeat in range(bench.options.repeats)}
+    # Alone in its row, a file would equal its parities, and cost nothing extra to read around.
+    sizes |= {f"other-{n}": FILE_SIZE for n in range(-len(sizes) % 4)}
     figures = []
     with stocked(bench, sizes, peers=CACHES) as rig:
-        for file in sizes:
+        for file in list(sizes)[: bench.options.repeats]:
             reads = [Read(0.6 * (user - 1), user, file) for user in _USERS]
             ours, again = rig.ours(separately(reads)), rig.ours(separately(reads[:1]), "again")
             cache = min(rig.peers(separately(reads), CACHES), key=lambda run: run.mean)

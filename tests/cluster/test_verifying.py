@@ -19,7 +19,7 @@ def verifier_for(start=0, stop=None, sha256=None):
     sha256 = sha256 or hashlib.sha256(FILE).hexdigest()
     file = FileInfo(name="file", size=len(FILE), sha256=sha256, slot="A1")
     verifier = Verifier(Ticket(id="0", user=1, file=file, start=start, stop=stop or len(FILE)))
-    verifier.begin(block_checksums(FILE[start:], start // BLOCK))
+    verifier.expect(start // BLOCK, block_checksums(FILE[start:], start // BLOCK))
     return verifier
 
 
@@ -33,7 +33,7 @@ def test_any_cut_gives_the_range(stripe, start, stop):
     verifier = verifier_for(start, stop)
     out = [feed(verifier, FILE, at, at + stripe) for at in range(0, stop or len(FILE), stripe)]
     assert b"".join(out) == FILE[start:stop]
-    verifier.finish()
+    assert verifier.reached == (stop or len(FILE))
 
 
 @pytest.mark.parametrize("wrong", [BLOCK + 5, 2 * BLOCK + 5, len(FILE) - 1])
@@ -44,7 +44,8 @@ def test_a_retry_resumes_after_what_was_let_out(wrong):
     with pytest.raises(DamageError):
         feed(verifier, damaged, BLOCK + 10, None)
     assert out == FILE[:BLOCK]
-    verifier.begin(block_checksums(FILE[BLOCK:], 1))
+    verifier.rewind()
+    verifier.expect(1, block_checksums(FILE[BLOCK:], 1))
     assert out + feed(verifier, FILE, 0, None) == FILE
 
 

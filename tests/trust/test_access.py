@@ -21,6 +21,7 @@ REQUESTING = {
         "/v1/deliveries",
         "/v1/requests",
         "/v1/requests/{request}/outcome",
+        "/v1/requests/{request}/progress",
         "/v1/nodes",
     },
     "1-2": {"/v1/users/{user}/fills/{job}", "/v1/users/{user}/requests/{request}"},

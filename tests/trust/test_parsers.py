@@ -12,15 +12,17 @@ from prometheus_client import CollectorRegistry
 from pydantic import ValidationError
 
 from codedcache.coding.checks import blaming_the_plan, check_plan
-from codedcache.coding.placement import Row
+from codedcache.coding.pieces import Piece
+from codedcache.coding.placement import Pattern, Row
 from codedcache.coding.plan import Request
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, DamageError
 from codedcache.planning.caches import place_at
 from codedcache.planning.planner import plan_delivery
-from codedcache.planning.receiving import Receiver
+from codedcache.planning.receiving import Receiver, decoders, shares_of
 from codedcache.web.ranges import PACKED, UnsatisfiableError, parse_ranges, unpack_ranges
 from codedcache.wire.jobs import SendJob
+from codedcache.wire.pieces import piece_path
 from codedcache.wire.records import StoredObject
 from codedcache_server.jobs import Jobs
 from codedcache_server.objects import Objects
@@ -131,10 +133,11 @@ def decode(plan):
     """As a user's node does, with zeros for the cache and the messages."""
     with blaming_the_plan():
         check_plan(plan)
-        receiver = Receiver(plan, 0)
-        for stripe in islice(receiver.stripes(), 2):
-            payloads = [[np.zeros(fetch.size, np.uint8)] for fetch in stripe.fetches]
-            receiver.decode(stripe, payloads, lambda leg, unit, first, out: out.fill(0))
+        receiver = Receiver(plan.store, decoders())
+        for share in islice(shares_of(plan, 0), 2):
+            step = receiver.prepare(share)
+            payloads = [[np.zeros(fetch.size, np.uint8)] for fetch in step.fetches.values()]
+            receiver.decode(step, payloads, lambda pattern, unit, spans, first, out: out.fill(0))
 
 
 @pytest.mark.parametrize("count", [120, pytest.param(3000, marks=pytest.mark.slow)])
@@ -161,7 +164,7 @@ def test_a_malformed_plan_is_an_error_and_never_a_crash(tmp_path, store, scheme,
     jobs, outcomes = Jobs(objects, CollectorRegistry()), Counter()
 
     def send(job):
-        asyncio.run(jobs.open("job", job))
+        jobs.open("job", job)
         asyncio.run(jobs.bundle("job", 0, 0))
 
     send(sound)
@@ -176,3 +179,27 @@ def test_a_malformed_plan_is_an_error_and_never_a_crash(tmp_path, store, scheme,
                 assert not isinstance(error.__cause__, MemoryError), body  # noqa: PT017
                 outcomes[type(error).__name__] += 1
     assert outcomes.keys() >= {"ran", "ValidationError", "ProgramError"}
+
+
+def test_a_malformed_piece_name_is_an_error_and_never_a_crash(tmp_path):
+    objects, stored = Objects(tmp_path, "A"), StoredObject(id="a" * 32, size=6000)
+    data = random.Random(4).randbytes(stored.size)
+    with objects.writing(stored) as writer:
+        writer.write(data)
+    jobs, chance, outcomes = Jobs(objects, CollectorRegistry()), random.Random(4), Counter()
+    piece = Piece(0, 0, stored.size, Pattern("plain", 3, 1, 192), 1, 0, False, 10, 110)
+    name = piece_path(piece, stored, 0).partition("/")[0]
+    # The first columns are dealt out a byte at a time, and profile 0 lacks segments 2 and 3.
+    assert asyncio.run(jobs.piece(name, 10, 110, None)).body == data[31:330:3] + data[32:330:3]
+    for _ in range(300):
+        identifier, *fields = [*name.split("-"), "a", "6e"]
+        fields[chance.randrange(len(fields))] = f"{chance.choice([0, 1, 2, 3, 64, 65, 2**47]):x}"
+        columns = (int(field, 16) for field in fields[-2:])
+        try:
+            asyncio.run(jobs.piece("-".join([identifier, *fields[:-2]]), *columns, None))
+            outcomes["ran"] += 1
+        except CodedCacheError as error:
+            assert error.status < 500  # noqa: PT017
+            assert error.__cause__ is None  # noqa: PT017
+            outcomes[type(error).__name__] += 1
+    assert outcomes.keys() >= {"ran", "ProgramError"}

@@ -7,6 +7,7 @@ the node stops.
 
 import asyncio
 import os
+import time
 from bisect import bisect_right, insort
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
 from codedcache.disk import empty_folder
 
 _MOST_EXTENTS = 16_384
+_IN_PAGE_CACHE_SECONDS = 5
+"""What was written this lately is read without a thread, which would cost more than the read."""
 
 
 class Cursor(Protocol):
@@ -39,9 +42,15 @@ class Extent:
     checksums: bytes
     place: Path | bytes
     """Its file; or, if the disk refused it, its bytes."""
+    written: float = field(default_factory=time.monotonic)
 
-    def read(self, start: int, stop: int) -> memoryview | None:
+    async def read(self, start: int, stop: int) -> memoryview | None:
         """Some of its bytes, checked again; or None if they are lost or damaged."""
+        if time.monotonic() - self.written < _IN_PAGE_CACHE_SECONDS:
+            return self._read(start, stop)
+        return await asyncio.to_thread(self._read, start, stop)
+
+    def _read(self, start: int, stop: int) -> memoryview | None:
         first, last = (start - self.start) // BLOCK, blocks_in(stop - self.start)
         if isinstance(self.place, bytes):
             data = self.place[first * BLOCK : last * BLOCK]

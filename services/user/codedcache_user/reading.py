@@ -60,6 +60,8 @@ class Reader:
                         kept.drop_all(copy)
                         raise DamageError("The decoded file does not have the catalogue's SHA-256.")
                 await write(chunk)
+                # A quick client never makes `write` wait, and the node has others to serve.
+                await asyncio.sleep(0)
                 self._site.served += len(chunk)
                 self.taken, self.offset = self.offset, self.offset + len(chunk)
         finally:
@@ -79,7 +81,7 @@ class Reader:
                 )
                 stop = min(extent.stop, self._stop, (self.offset + size) // BLOCK * BLOCK)
                 kept.use(extent)
-                if chunk := await asyncio.to_thread(extent.read, self.offset, stop):
+                if chunk := await extent.read(self.offset, stop):
                     return chunk
                 kept.drop(extent)
                 losses += 1

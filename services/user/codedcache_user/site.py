@@ -47,6 +47,8 @@ class Site:
         self._room = Room(len(users))
         # One thread, so that the process has one block of scratch memory.
         self._worker = ThreadPoolExecutor(1)
+        # Another, so that a step is fetched without waiting for the last to be decoded.
+        self._compiler = ThreadPoolExecutor(1)
 
     def user(self, number: int | None) -> int:
         """Check a user's number; the default is the first user of this process."""
@@ -64,6 +66,9 @@ class Site:
 
     async def compute(self, work: Callable[[], Result]) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
+
+    def compile(self, work: Callable[[], Result]) -> "asyncio.Future[Result]":
+        return asyncio.get_running_loop().run_in_executor(self._compiler, work)
 
     def _state(self) -> dict[str, Any]:
         # A user that caches nothing may join any cluster.

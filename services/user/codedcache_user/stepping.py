@@ -1,5 +1,6 @@
 """One attempt at a request: the steps of its feed, each fetched, decoded and verified in turn."""
 
+import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -41,7 +42,8 @@ class Verified(NamedTuple):
 class _Step(NamedTuple):
     assignment: Assignment
     receiver: Receiver
-    decoding: Decoding
+    wanted: list[Wanted]
+    decoding: "asyncio.Future[Decoding]"
 
 
 class Attempt:
@@ -58,10 +60,13 @@ class Attempt:
         """Ends when the feed does, which may be before the request is complete."""
         self._verifier.rewind()
         try:
-            async with aclosing(self._fetcher.ahead(self._steps(), _wanted)) as fetched:
+            async with aclosing(
+                self._fetcher.ahead(self._steps(), lambda step: step.wanted)
+            ) as fetched:
                 async for step, payloads in fetched:
                     working_on(step.assignment.job)
-                    verified = await self._site.compute(partial(self._decode, step, payloads))
+                    decode = partial(self._decode, step, await step.decoding, payloads)
+                    verified = await self._site.compute(decode)
                     # A paused reader would otherwise keep the last step in memory.
                     del payloads[:]
                     yield verified
@@ -80,17 +85,29 @@ class Attempt:
                     continue
                 assignment = parse_answer(Assignment, line, COORDINATOR)
                 receiver = receiver or Receiver(assignment.store, site.decoders)
-                step = assignment.step
-                if isinstance(step, Excerpt):
-                    self._row = step.span.row
-                elif assignment.announce:
-                    names = [assignment.store.names[server] for server in assignment.announce]
-                    path = f"{assignment.job}/{step.leg}/{step.slice}"
-                    site.member.background.start(self._fetcher.announce(names, path))
-                decoding = await site.compute(partial(_prepare, receiver, assignment))
-                yield _Step(assignment, receiver, decoding)
+                with blaming_the_plan():
+                    step = await self._begin(assignment, receiver)
+                yield step
 
-    def _decode(self, step: _Step, payloads: list[Payload]) -> Verified:
+    async def _begin(self, assignment: Assignment, receiver: Receiver) -> _Step:
+        """Find what a step must fetch. For an excerpt that is known before it is compiled."""
+        step, store = assignment.step, assignment.store
+        prepare = partial(_prepare, receiver, assignment)
+        if isinstance(step, Excerpt):
+            check_excerpt(store, step)
+            self._row = step.span.row
+            pieces = [_piece(assignment, step, piece) for piece in step.pieces(store)]
+            return _Step(assignment, receiver, pieces, self._site.compile(prepare))
+        check_plan(step.plan)
+        if names := [store.names[server] for server in assignment.announce]:
+            path = f"{assignment.job}/{step.leg}/{step.slice}"
+            self._site.member.background.start(self._fetcher.announce(names, path))
+        decoding = self._site.compile(prepare)
+        fetches = (f for f in (await decoding).fetches.values() if isinstance(f, Fetch))
+        bundles = [bundle_ranges(store, assignment.job, fetch) for fetch in fetches]
+        return _Step(assignment, receiver, bundles, decoding)
+
+    def _decode(self, step: _Step, decoding: Decoding, payloads: list[Payload]) -> Verified:
         assignment, verifier = step.assignment, self._verifier
         self._reads.append([])
 
@@ -101,7 +118,7 @@ class Attempt:
             reader.read(at, out)
 
         with blaming_the_plan():
-            offset, decoded = step.receiver.decode(step.decoding, payloads, read)
+            offset, decoded = step.receiver.decode(decoding, payloads, read)
         verifier.expect(assignment.first_block, assignment.checksums)
         start = verifier.reached
         try:
@@ -117,24 +134,12 @@ class Attempt:
 
 def _prepare(receiver: Receiver, assignment: Assignment) -> Decoding:
     with blaming_the_plan():
-        if isinstance(assignment.step, Excerpt):
-            check_excerpt(assignment.store, assignment.step)
-        else:
-            check_plan(assignment.step.plan)
         return receiver.prepare(assignment.step)
 
 
-def _wanted(step: _Step) -> list[Wanted]:
-    return [_address(step.assignment, fetch) for fetch in step.decoding.fetches.values()]
-
-
-def _address(assignment: Assignment, fetch: Fetch | Piece) -> Wanted:
-    store, excerpt = assignment.store, assignment.step
-    if isinstance(fetch, Fetch):
-        return bundle_ranges(store, assignment.job, fetch)
-    assert isinstance(excerpt, Excerpt)
-    if not (stored := assignment.objects[excerpt.span.row][fetch.server]):
+def _piece(assignment: Assignment, excerpt: Excerpt, piece: Piece) -> Wanted:
+    if not (stored := assignment.objects[excerpt.span.row][piece.server]):
         raise ProgramError("The plan is malformed: a piece is of an empty slot.")
     headers = {DELIVERY: assignment.job} | ({POPULAR: "?1"} if assignment.popular else {})
-    path = piece_path(fetch, stored, excerpt.edition)
-    return Wanted(store.names[fetch.server], path, [[0, fetch.size]], headers)
+    path = piece_path(piece, stored, excerpt.edition)
+    return Wanted(assignment.store.names[piece.server], path, [[0, piece.size]], headers)

@@ -117,14 +117,18 @@ def _cancel(
 ) -> None:
     store = frame.store
     shards = np.zeros((len(frame.leg.spans), store.servers), np.int64)
+    parities = []
     for key in np.unique(terms.span * store.servers + server).tolist():
         span, sender = divmod(key, store.servers)
         if sender >= store.data_servers:
-            shards[span, sender] = _cached_parity(builder, frame, span, sender)
+            shards[span, sender] = builder.reserve(held_segments(frame.leg.pattern) * frame.piece)
+            parities.append((span, sender))
         elif frame.leg.spans[span].sizes[sender]:
             shards[span, sender] = _cached_shard(builder, frame, span, sender)
         else:
             shards[span, sender] = -1
+    if parities:
+        _compute_parities(builder, frame, {key: int(shards[key]) for key in parities})
     builder.next_stage()
     shard = shards[terms.span, server]
     terms, shard = terms.where(shard >= 0), shard[shard >= 0]
@@ -138,17 +142,23 @@ def _cached_shard(builder: Builder, frame: Frame, span: int, home: int) -> int:
     return builder.input(key, held_segments(frame.leg.pattern) * frame.piece)
 
 
-def _cached_parity(builder: Builder, frame: Frame, span: int, server: int) -> int:
-    """Compute a parity server's shard of the cached segments, and return its address."""
-    segments = held_segments(frame.leg.pattern)
-    parity = builder.reserve(segments * frame.piece)
-    lines = np.arange(segments * frame.store.planes).reshape(segments, -1) * frame.width
-    homes = np.flatnonzero(frame.leg.spans[span].sizes).tolist()
-    for home in homes:
-        shard = _cached_shard(builder, frame, span, home)
-        factors = generator(frame.store)[:, server, home]
-        builder.add(parity + lines, shard + lines, frame.width, factors, overwrite=home == homes[0])
-    return parity
+def _compute_parities(builder: Builder, frame: Frame, wanted: dict[tuple[int, int], int]) -> None:
+    """Compute parity shards of the cached segments, given an address for each span and server."""
+    sums = [
+        (address, _cached_shard(builder, frame, span, home), server, home, rank)
+        for (span, server), address in wanted.items()
+        for rank, home in enumerate(np.flatnonzero(frame.leg.spans[span].sizes).tolist())
+    ]
+    target, source, server, home, rank = np.array(sums).T
+    factors = generator(frame.store)[:, server, home].T[:, None]
+    # With one plane, all the segments are one run.
+    segments, planes = held_segments(frame.leg.pattern), frame.store.planes
+    count, length = (1, segments * frame.width) if planes == 1 else (segments, frame.width)
+    lines = np.arange(count * planes).reshape(count, planes) * length
+    for leading in (True, False):
+        chosen = (rank == 0) == leading
+        targets, sources = (column[chosen, None, None] + lines for column in (target, source))
+        builder.add(targets, sources, length, factors[chosen], overwrite=leading)
 
 
 class _Reads:

@@ -23,7 +23,7 @@ from codedcache.coding.kernel.cells import transpose
 from codedcache.coding.store import LANE
 
 _CELLS_BEFORE_GROWTH = 256
-_MAX_CELL = 1024
+MAX_CELL = 1024
 _STRIPE_BYTES = 3 << 20
 _NARROW_STRIPE_BYTES = 4 << 20
 
@@ -119,7 +119,7 @@ class Grid:
 
     def _cell(self, column: int) -> int:
         grown = 1 << max((column // _CELLS_BEFORE_GROWTH).bit_length() - 1, 0)
-        return min(grown, _MAX_CELL, self.width & -self.width)
+        return min(grown, MAX_CELL, self.width & -self.width)
 
     def _bands(self, planes: Bytes, table: Bytes, first: int) -> Iterator[tuple[Cells, Cells]]:
         """For each run of columns with one cell size, views of its cells in both layouts.

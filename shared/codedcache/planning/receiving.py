@@ -95,10 +95,10 @@ class Receiver:
         """Decoded columns past the last edge: their span's start, that edge and themselves."""
 
     def prepare(self, step: Step) -> Decoding:
-        """This may compile a program, which can be slow."""
+        """This may compile a program, which can be slow. It may run beside `decode`."""
         if isinstance(step, Excerpt):
             program = excerpt_decoder(self._store, step)
-            pieces = {key: key for key in program.inputs if isinstance(key, Piece)}
+            pieces = {piece: piece for piece in step.pieces(self._store)}
             where = step.pattern, [step.span], [step.first], step.last - step.first
             return Decoding(program, dict(pieces.items()), *where, 0, step.home)
         leg = step.plan.legs[step.leg]
@@ -129,7 +129,8 @@ class Receiver:
         store, program = self._store, step.program
         memory = scratch(program.size)
         for key, payload in zip(step.fetches, payloads, strict=True):
-            np.concatenate(payload, out=memory[program.inputs[key]])
+            if key in program.inputs:
+                np.concatenate(payload, out=memory[program.inputs[key]])
         for key, region in program.inputs.items():
             if isinstance(key, Cached):
                 # In a program, the index of a span stands for its row.

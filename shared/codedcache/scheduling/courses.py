@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
+from codedcache.coding.grid import MAX_CELL
 from codedcache.coding.placement import Pattern, Placement, Row
 from codedcache.coding.plan import Leg, Network, Plan
 from codedcache.coding.store import LANE, Store
@@ -20,10 +21,11 @@ from codedcache.scheduling.events import Part
 from codedcache.scheduling.links import Links
 from codedcache.scheduling.requests import ScheduledRequest
 
-_ROUND_SECONDS = 0.3
+_ROUND_SECONDS = 0.4
 """A newcomer waits for the round ahead of it, but each round costs every node some work."""
 _BATCH_ROUND_SECONDS = 1.0
-_SLIVER_SECONDS = 0.06
+_FEW_SLICES = 4
+_SLIVER_SECONDS = 0.15
 """A round shorter than this is not worth its requests, so files are padded instead."""
 _COMPILING_SECONDS = 20e-6
 """What each set of t + 1 profiles adds to the time for which a new course holds up its users."""
@@ -126,7 +128,7 @@ def plan_group(
 ) -> Plan:
     """Plan requests of different profiles, in one layer, until the first of them ends there.
 
-    All its slices are equally wide, so each node compiles one program for it.
+    A few slices are made equally wide, so that each node compiles one program for them all.
     """
     (layer, pattern, *_), site = next(iter(group.values())), next(iter(group)).opened.site
     lengths = sorted(stretch.last - stretch.first for stretch in group.values())
@@ -140,9 +142,12 @@ def plan_group(
     widest = min(max(int(_ROUND_SECONDS / seconds), 3 * LANE), pattern.width)
     count = -(-columns // widest)
     # Slices of whole cells spare the nodes a copy. Rounding up to them pads by at most 3%.
-    cell = 1 << max((columns // count // 32).bit_length() - 1, 0)
-    stride = min(-(-columns // (count * cell)) * cell, pattern.width)
-    last = stride * -(-columns // stride)
+    cell = min(1 << max((columns // count // 32).bit_length() - 1, 0), MAX_CELL)
+    if count > _FEW_SLICES:
+        stride, last = widest // cell * cell, columns
+    else:
+        stride = min(-(-columns // (count * cell)) * cell, pattern.width)
+        last = stride * -(-columns // stride)
     return replace(
         plan,
         legs={n: replace(leg, last=last, stride=stride) for n, leg in plan.legs.items()},

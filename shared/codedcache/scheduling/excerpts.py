@@ -10,7 +10,7 @@ from codedcache.coding.plan import Network
 from codedcache.coding.store import Store
 from codedcache.planning.demand import Stretch, file_offset, stretches
 from codedcache.scheduling.cuts import Senders, Uplink, choose_cuts
-from codedcache.scheduling.links import Links
+from codedcache.scheduling.links import Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Place, Site
 
@@ -58,7 +58,7 @@ class Excerpting:
                 best = saving, place, excerpt
         return best[1:] if best else None
 
-    def choose(self, busy: Collection[int]) -> Choice:
+    def choose(self, busy: Collection[Link]) -> Choice:
         """`busy` are the servers that other requests wait for, which are not asked to help."""
         place, kept = self.at_site() or (None, self._new())
         sent = []
@@ -112,7 +112,7 @@ class Excerpting:
         where = chosen.pattern, chosen.span, request.opened.home, profile, chosen.first, last
         return Excerpt(*where, (), None if chosen.pattern.t else (), request.attempt)
 
-    def _cuts(self, excerpt: Excerpt, held: bool, busy: Collection[int]) -> tuple[Cut, ...]:
+    def _cuts(self, excerpt: Excerpt, held: bool, busy: Collection[Link]) -> tuple[Cut, ...]:
         store, live = self.store, self.network.live(self.store)
         home = excerpt.home if store.layout == "whole" and excerpt.home in live else None
         silent = ended_shards(store, excerpt.pattern, excerpt.span, excerpt.first)
@@ -125,10 +125,10 @@ class Excerpting:
                 crowds and self.site.popular(self.request.file)
             ):
                 helpers.clear()
-            helpers -= {j for j in busy if j in live and uplinks[j].speed <= uplinks[home].speed}
+            helpers -= {j for j in helpers if j in busy and uplinks[j].speed <= uplinks[home].speed}
         senders = Senders(home, helpers, silent, uplinks, self._uplink(self.request.opened.site))
         column_bytes = side_segments(excerpt.pattern, held) * store.planes
         return choose_cuts(store, senders, excerpt.first, excerpt.last, column_bytes)
 
-    def _uplink(self, link: int | str) -> Uplink:
+    def _uplink(self, link: Link) -> Uplink:
         return Uplink(self.links.backlog(link, self.now), self.links.speed(link))

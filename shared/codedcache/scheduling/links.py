@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 from codedcache.coding.plan import Network
 
-LEAD_SECONDS = 0.12
+LEAD_SECONDS = 0.13
 """A link gets its next round when this much is left on it: enough to carry that to the nodes."""
-_DECODING_SECONDS = 0.2
+_DECODING_SECONDS = 0.4
 """A report that is later than predicted by less than this says nothing about the link."""
 _FORGET_SECONDS = 5
 _FIRST_SPEED, _LEAST_SPEED = 8e6, 1e6
 _TELLING_BYTES = 128 << 10
-_MAJOR_SHARE = 0.5
+_CLOSE_SECONDS = 0.03
 Link = int | str
 """A server's uplink, by its number, or a site's link, by the site's name."""
 
@@ -77,15 +77,17 @@ class Links:
         """How long the slowest link needs for these loads."""
         return max((n / self.speed(j) for j, n in self._by_link(loads, site).items()), default=0)
 
-    def wait(self, loads: Sequence[float], site: str, now: float) -> float:
-        """How long a round should wait: until a link that matters to its loads runs low."""
-        longest = self.seconds(loads, site)
-        major = [
-            self.backlog(link, now)
-            for link, load in self._by_link(loads, site).items()
-            if load / self.speed(link) >= _MAJOR_SHARE * longest
-        ]
-        return max(min(major), self.backlog(site, now)) - LEAD_SECONDS if major else 0
+    def gate(self, loads: Sequence[float], site: str, now: float) -> tuple[float, set[Link]]:
+        """How long a round should wait, and the links that it waits for.
+
+        Those are the links that would finish it last. Going earlier would only lengthen their
+        queues, and fix a plan that a newcomer could still have joined.
+        """
+        backlogs = {link: self.backlog(link, now) for link in self._by_link(loads, site)}
+        ends = {j: backlogs[j] + n / self.speed(j) for j, n in self._by_link(loads, site).items()}
+        latest = max(ends.values(), default=0)
+        last = {link for link, end in ends.items() if end >= latest - _CLOSE_SECONDS}
+        return min((backlogs[link] for link in last), default=0) - LEAD_SECONDS, last
 
     def send(self, number: int, loads: Sequence[float], site: str, now: float) -> Flight:
         flight = Flight(number, now, self._by_link(loads, site))
@@ -103,7 +105,7 @@ class Links:
             while self._queues[link].popleft() is not flight:
                 pass
             # Only the link that was to finish last can be blamed for a late round.
-            last = end >= max(ends.values()) - LEAD_SECONDS / 4
+            last = end >= max(ends.values()) - _CLOSE_SECONDS
             self._freed[link] = min(max(end, now - _DECODING_SECONDS) if last else end, now)
         largest = max((n for j, n in flight.loads.items() if isinstance(j, int)), default=0)
         if largest >= _TELLING_BYTES:

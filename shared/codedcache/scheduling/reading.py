@@ -4,7 +4,7 @@ DEFAULT_KEEP = 1 << 30
 """The default bound on what a node keeps of the files that it has read."""
 LEAST_AHEAD = 256 << 10
 MOST_AHEAD = 32 << 20
-_DECLARED_AHEAD = 8 << 20
+_DECLARED_AHEAD = 16 << 20
 _GROWTH = 4
 
 

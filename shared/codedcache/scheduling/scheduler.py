@@ -38,7 +38,7 @@ from codedcache.scheduling.events import (
     Terms,
 )
 from codedcache.scheduling.excerpts import Choice, Excerpting
-from codedcache.scheduling.links import Links
+from codedcache.scheduling.links import Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Site
 from codedcache.scheduling.states import State
@@ -77,7 +77,8 @@ class _Turn(NamedTuple):
     """Requests that would share a round. Planning is left until their turn has come."""
 
     members: Sequence[ScheduledRequest]
-    offers: Callable[[], Iterator[_Offer]]
+    offers: Callable[[set[Link]], Iterator[_Offer]]
+    """Given the links that it should leave to others."""
 
 
 class Scheduler:
@@ -172,13 +173,18 @@ class Scheduler:
         times = [r.held_until for r in self._requests.values() if r.held_until > now]
         turns = [turn for turn in self._turns() if any(member.calls() for member in turn.members)]
         turns.sort(key=lambda turn: min(member.due() for member in turn.members))
+        # A later turn may use the links that earlier ones do not wait for, so none is overtaken.
+        awaited: set[Link] = set()
         for turn in turns[:_MOST_TURNS]:
             try:
-                for offer in turn.offers():
-                    wait = self._links.wait(offer.loads, offer.site, now)
+                for offer in turn.offers(awaited):
+                    if any(load and server in awaited for server, load in enumerate(offer.loads)):
+                        continue
+                    wait, links = self._links.gate(offer.loads, offer.site, now)
                     if wait <= 1e-4:
                         return [offer.issue()]
                     times.append(now + wait)
+                    awaited |= links
             except CodedCacheError as error:
                 return self._refuse(turn.members, error)
         self.wake = min(times, default=None)
@@ -273,16 +279,23 @@ class Scheduler:
         return None if pays or request.opened.terms else request
 
     def _group_offers(
-        self, lane: _Lane, group: dict[ScheduledRequest, Stretch]
+        self, lane: _Lane, group: dict[ScheduledRequest, Stretch], awaited: set[Link]
     ) -> Iterator[_Offer]:
         planning = self._conditions.placement, group, lane.scheme, lane.network, self._links
-        return self._course_offers(lane, list(group), partial(plan_group, self._store, *planning))
+        plan = partial(plan_group, self._store, *planning)
+        return self._course_offers(lane, list(group), plan, awaited)
 
     def _course_offers(
-        self, lane: _Lane, members: list[ScheduledRequest], plan: Callable[[], Plan]
+        self,
+        lane: _Lane,
+        members: list[ScheduledRequest],
+        plan: Callable[[], Plan],
+        awaited: set[Link],
     ) -> Iterator[_Offer]:
         course = members[0].course
         if not (course and course.serves(members, lane) and course.next_legs()):
+            if awaited.issuperset(lane.network.live(self._store)):
+                return
             course = Course(plan(), members, lane)
         legs = [item for item in course.next_legs().items() if any(m.calls() for m in item[1])]
         legs.sort(key=lambda item: min(member.served for member in item[1]))
@@ -297,8 +310,10 @@ class Scheduler:
         self._site(site).pass_through(issued.number, int(sum(loads)), self._now)
         return replace(issued, plan=course.plan, asked=course.asked, opening=opening)
 
-    def _plain_offers(self, plan: Excerpting, homes: set[int]) -> Iterator[_Offer]:
-        choice = plan.choose(homes)
+    def _plain_offers(
+        self, plan: Excerpting, homes: set[int], awaited: set[Link]
+    ) -> Iterator[_Offer]:
+        choice = plan.choose(homes | awaited)
         yield _Offer(
             plan.request.opened.site, choice.loads, partial(self._issue_plain, plan, choice)
         )
