@@ -10,10 +10,13 @@ def peak_mebibytes(pids: Mapping[str, int]) -> dict[str, float]:
     """The highest resident memory that any one process of each role has had."""
     peaks: dict[str, float] = defaultdict(float)
     for name, pid in pids.items():
-        lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-        kibibytes = next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
-        peaks[_role(name)] = max(peaks[_role(name)], kibibytes / 1024)
+        peaks[_role(name)] = max(peaks[_role(name)], resident_mebibytes(pid, "VmHWM"))
     return peaks
+
+
+def resident_mebibytes(pid: int, field: str = "VmRSS") -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
 def processor_seconds(pids: Mapping[str, int]) -> dict[str, float]:

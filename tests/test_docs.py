@@ -1,4 +1,4 @@
-"""The examples in the README and the manual.
+"""The examples in the README and the manual, and those that earlier releases had.
 
 Every `python` block is run. So is each `$` line of a `console` block, and the lines shown after
 it must be among those that it prints.
@@ -19,12 +19,13 @@ from tests.cluster.harness import CODEDCACHE, eventually
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted(ROOT.glob("tests/releases/*/examples.md"))
 
 
 def blocks(language):
     return [
         pytest.param(text, id=f"{page.stem}-{number}")
-        for page in PAGES
+        for page in [*PAGES, *RELEASED]
         for number, text in enumerate(
             re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M), 1
         )

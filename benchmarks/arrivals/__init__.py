@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from benchmarks.arrivals import links, players, ranges, traces, whole
+from benchmarks.arrivals import links, pauses, players, ranges, traces, whole
 from benchmarks.arrivals.rig import HOSTS, Bench, Options
 from benchmarks.namespaces import Namespaces
 
@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[[Bench], Mapping[str, float | str]]] = {
     "steady": whole.steady,
     "premiere": whole.premiere,
     "players": players.run,
+    "pauses": pauses.run,
     "small-reads": ranges.run,
     "slow-link": links.slow_link,
     "favour-traffic": links.favour_traffic,
@@ -48,6 +49,7 @@ AT_MOST = {
     "premiere_files": 4,
     "again": 0.02,
     "players": 0,
+    "paused_reader_mib": 2,
     "small_read_kib": 400,
     "small_read_extra_ms": 50,
     "adjacent_ranges": 5,

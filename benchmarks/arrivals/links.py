@@ -17,6 +17,8 @@ _SLOW = "A"
 _SLOW_MBIT = MBIT // 5
 _FILES = {"home": "file-1", "helper": "file-2"}
 """By the slow server's part in reading it. The first file goes to A and the second to B."""
+_ROW = [*_FILES.values(), "file-3", "file-4"]
+"""In a row with empty slots, fewer helpers would do."""
 
 
 def slow_link(bench: Bench) -> dict[str, float]:
@@ -37,7 +39,7 @@ def slow_link(bench: Bench) -> dict[str, float]:
 
 
 def _slowed(bench: Bench, setup: Setup, roles: list[str]) -> dict[str, Run]:
-    with stocked(bench, dict.fromkeys(_FILES.values(), LONG_FILE_SIZE), setup, peers=()) as rig:
+    with stocked(bench, dict.fromkeys(_ROW, LONG_FILE_SIZE), setup, peers=()) as rig:
         if [rig.homes[file] == _SLOW for file in _FILES.values()] != [True, False]:
             raise RuntimeError(f"Only the first file should be at {_SLOW}: {rig.homes}")
         bench.network.limit(_SLOW, _SLOW_MBIT)

@@ -116,7 +116,7 @@ class Rig:
         self._network, self._running, self._library = network, running, library
         self._users = {node.name: node.url for node in running.client.status().nodes}
         self.homes = {file.name: file.slot[0] for file in running.client.files()}
-        self.token = user_token(running.token)
+        self.token, self.pids = user_token(running.token), running.pids
 
     def url(self, read: Read) -> str:
         return f"{self._users[str(read.user)]}/files/{read.file}"
@@ -154,7 +154,7 @@ class Rig:
 
         So what it reads ahead counts too, even if the reader has gone by then.
         """
-        run, pids = Run(), self._running.pids
+        run, pids = Run(), self.pids
         sent, used = self._network.sent(STORE.names), processor_seconds(pids)
         yield run
         run.sent_bytes = self._sent_when_quiet() - sent

@@ -74,7 +74,7 @@ Spool = Annotated[
 ]
 Keep = Annotated[
     str | None,
-    Option(metavar="SIZE", help="A user's disk for what it has read.  [default: 1GiB]"),
+    Option(metavar="SIZE", help="A user node's disk for what it has read.  [default: 1GiB]"),
 ]
 
 

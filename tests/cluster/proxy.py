@@ -2,16 +2,20 @@
 
 import socket
 import threading
+import time
 from contextlib import suppress
 
 
 class Proxy:
-    """Forwards to a loopback port. `on_request` sees each chunk on its way to that port."""
+    """Forwards to a loopback port. `on_request` sees each chunk on its way to that port.
+
+    `rate` limits the bytes a second that each connection brings back.
+    """
 
     def __init__(self, port):
         self.target = port
         self.sent = 0
-        self.on_request = None
+        self.on_request = self.rate = None
         self._lock = threading.Lock()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets = []
@@ -39,10 +43,12 @@ class Proxy:
 
     def _pump(self, source, target, from_server):
         with suppress(OSError):
-            while chunk := source.recv(1 << 18):
+            while chunk := source.recv(1 << 15 if self.rate else 1 << 18):
                 if from_server:
                     with self._lock:
                         self.sent += len(chunk)
+                    if rate := self.rate:
+                        time.sleep(len(chunk) / rate)
                 elif self.on_request:
                     self.on_request(chunk)
                 target.sendall(chunk)

@@ -34,7 +34,10 @@ def up(
 def serve(
     role: Annotated[Literal["coordinator", "storage", "relay", "user"], Argument()],
     data_dir: Annotated[Path | None, Option(metavar="DIR", help="This node's own folder.")] = None,
-    name: Annotated[str | None, Option(help="A to O, P or Q; a user's number, or 1-30.")] = None,
+    name: Annotated[
+        str | None,
+        Option(help="A to O, P or Q; a user's number, or 1-30; a relay's, if there are several."),
+    ] = None,
     host: Annotated[str | None, Option(help="The address to bind.  [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: a free one]")] = None,
     advertise: Annotated[str | None, Option(metavar="URL", help="Where others reach it.")] = None,

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -25,15 +25,9 @@ def replay(
     t: o.T = None,
     link: o.Link = None,
     site_link: o.SiteLink = None,
-    favour: Annotated[
-        Literal["time", "traffic"] | None, Option(help="What to minimise first.  [default: time]")
-    ] = None,
-    spool: Annotated[
-        str | None, Option(metavar="SIZE", help="The relay's disk.  [default: 1GiB]")
-    ] = None,
-    keep: Annotated[
-        str | None, Option(metavar="SIZE", help="What a user keeps of its reads.  [default: 1GiB]")
-    ] = None,
+    favour: o.Favour = None,
+    spool: o.Spool = None,
+    keep: o.Keep = None,
     file_size: Annotated[
         str | None, Option(metavar="SIZE", help="For files whose bytes the trace does not give.")
     ] = None,

@@ -54,9 +54,10 @@ class Spool:
         try:
             await asyncio.shield(entry.fetch)
             descriptor = os.open(entry.path, os.O_RDONLY)
-            self._shelf.use(key, entry.size, time.monotonic(), popular)
         finally:
             entry.waiting -= 1
+            if entry.fetch.done() and self._entries.get(key) is entry:
+                self._shelf.use(key, entry.size, time.monotonic(), popular)
             self.trim()
         try:
             yield descriptor, entry.size
@@ -65,7 +66,7 @@ class Spool:
 
     def trim(self) -> None:
         for key in self._shelf.trim(time.monotonic()):
-            # One that is still awaited goes back on the shelf when it is opened.
+            # One that is still awaited goes back on the shelf when the wait ends.
             if not self._entries[key].waiting:
                 self._entries.pop(key).path.unlink(missing_ok=True)
 

@@ -19,6 +19,7 @@ from typing import Protocol
 
 from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
 from codedcache.disk import empty_folder
+from codedcache.scheduling.reading import LEAST_AHEAD, MOST_AHEAD
 
 _MOST_EXTENTS = 16_384
 _IN_PAGE_CACHE_SECONDS = 5
@@ -26,7 +27,8 @@ _IN_PAGE_CACHE_SECONDS = 5
 
 
 class Cursor(Protocol):
-    """A reader of a copy. What lies between its `offset` and its `limit` is never dropped."""
+    """A reader of a copy. What lies between its `offset` and its `limit` is not dropped, as far
+    as its share of the room goes."""
 
     @property
     def offset(self) -> int: ...
@@ -104,7 +106,7 @@ class Kept:
     @property
     def share(self) -> int:
         """How far each open reader may be read ahead."""
-        return 0 if self._in_memory else self._capacity // max(self._cursors, 1)
+        return LEAST_AHEAD if self._in_memory else self._disk_share
 
     def open(self, user: int, sha256: str, cursor: Cursor) -> Copy:
         copy = self._copies.setdefault((user, sha256), Copy((user, sha256)))
@@ -159,13 +161,17 @@ class Kept:
         for extent in list(copy.extents):
             self.drop(extent)
 
+    @property
+    def _disk_share(self) -> int:
+        return max(self._capacity // max(self._cursors, 1), LEAST_AHEAD)
+
     def _trim(self) -> None:
-        spare = [e for e, copy in self._in_memory.items() if not _awaited(e, copy)]
+        spare = [e for e, copy in self._in_memory.items() if not _awaited(e, copy, MOST_AHEAD)]
         excess, too_many = self.size - self._capacity, len(self._extents) - _MOST_EXTENTS
         for extent, copy in self._extents.items():
             if excess <= 0 and too_many <= 0:
                 break
-            if not _awaited(extent, copy):
+            if not _awaited(extent, copy, self._disk_share):
                 spare.append(extent)
                 excess, too_many = excess - (extent.stop - extent.start), too_many - 1
         for extent in spare:
@@ -180,8 +186,9 @@ def _start(extent: Extent) -> int:
     return extent.start
 
 
-def _awaited(extent: Extent, copy: Copy) -> bool:
-    return any(c.offset < extent.stop and extent.start < c.limit for c in copy.cursors)
+def _awaited(extent: Extent, copy: Copy, share: int) -> bool:
+    leads = ((c.offset, min(c.limit, c.offset + share)) for c in copy.cursors)
+    return any(start < extent.stop and extent.start < stop for start, stop in leads)
 
 
 def _write(path: Path, chunks: Sequence[memoryview]) -> Path | bytes:

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 from codedcache.checksums import BLOCK, blocks_in
 from codedcache.errors import DamageError
-from codedcache.scheduling.reading import LEAST_AHEAD, read_ahead
+from codedcache.scheduling.reading import read_ahead
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import StreamOrder
 from codedcache_user.keeping import Copy
@@ -95,7 +95,7 @@ class Reader:
     def _look_ahead(self, copy: Copy) -> "_Supply | None":
         """See to it that the first gap within reach is being filled, and return what fills it."""
         ahead = read_ahead(self.taken - self._start, self._declared)
-        self.limit = self.offset + max(min(ahead, self._site.kept.share), LEAST_AHEAD)
+        self.limit = self.offset + min(ahead, self._site.kept.share)
         goal = min(self._stop + self._beyond, self._file.size)
         # Reading beyond the range waits until half of that is used up, so it goes in fewer steps.
         near = min(self.limit, self._stop + self._beyond // 2, goal)
@@ -111,7 +111,7 @@ class Reader:
                 limit=min(self.limit, self._file.size),
                 asked=self._stop - self._start,
             )
-            outlives = goal > self._stop and goal <= self.limit
+            outlives = self._stop < goal <= self.limit
             self._follow(next(under_way, None) or _Supply(self._site, copy, order, outlives))
         if self._supply:
             self._supply.keep_pace()
@@ -152,15 +152,19 @@ class _Supply:
         await self._changed.wait()
 
     def keep_pace(self) -> None:
-        self.limit = max(self.limit, *(reader.limit for reader in self.readers))
+        """With no reader left, all that has come counts as read, so that the request runs out."""
+        self.limit = max([self.limit, *(reader.limit for reader in self.readers)])
         if self._reception:
-            self._reception.reader_at(max(reader.taken for reader in self.readers), self.limit)
+            taken = max((reader.taken for reader in self.readers), default=self._reached)
+            self._reception.reader_at(taken, self.limit)
 
     def leave(self, reader: Reader) -> None:
         self.readers.remove(reader)
         if self._reception and self._abandoned():
             self._withdraw()
             self._task.cancel()
+        else:
+            self.keep_pace()
 
     def _abandoned(self) -> bool:
         return not (self.readers or self._outlives or self._reached == self._stop)
@@ -177,8 +181,7 @@ class _Supply:
                 # The reception must begin, so that it tells the coordinator when it is stopped.
                 self._withdraw()
                 self._task.cancel()
-            elif self.readers:
-                self.keep_pace()
+            self.keep_pace()
             await self._reception.run(self._keep)
         except Exception as error:
             self._error = error
@@ -192,4 +195,6 @@ class _Supply:
                 self._copy, verified.start, verified.chunks, verified.checksums
             )
             self._reached = verified.start + sum(map(len, verified.chunks))
+            if not self.readers:
+                self.keep_pace()
             self._changed.set()

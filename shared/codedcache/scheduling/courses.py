@@ -32,6 +32,8 @@ _COMPILING_SECONDS = 20e-6
 
 
 class Course:
+    """A plan, with how far each of its legs has been sent. Only one `lane` can use it."""
+
     def __init__(self, plan: Plan, members: Sequence[ScheduledRequest], lane: Hashable) -> None:
         self.plan, self._members, self._lane = plan, members, lane
         self.asked = {member.id: member.remaining for member in members}

@@ -79,6 +79,22 @@ class Excerpting:
         step = replace(kept, held=None) if self._caches(kept) else kept
         return Choice(step, kept, place, tuple(loads))
 
+    def senders(self, busy: Collection[Link]) -> set[int]:
+        """The servers that may be asked. A busy one helps only a home that is slower than it."""
+        live, home, speed = set(self.network.live(self.store)), self._home, self.links.speed
+        if home is None:
+            return live
+        size = self.store.data_servers * self.request.opened.row.sizes[home]
+        crowds = size > _SPREAD_SHARE * self.site.spool.capacity
+        if self.network.favour == "traffic" or (crowds and self.site.popular(self.request.file)):
+            return {home}
+        return {j for j in live if j == home or j not in busy or speed(j) > speed(home)}
+
+    @property
+    def _home(self) -> int | None:
+        home = self.request.opened.home
+        return None if self.store.layout == "striped" or home in self.network.down else home
+
     @property
     def _wanted(self) -> int:
         return min(self.request.opened.stop, self.request.limit)
@@ -113,20 +129,11 @@ class Excerpting:
         return Excerpt(*where, (), None if chosen.pattern.t else (), request.attempt)
 
     def _cuts(self, excerpt: Excerpt, held: bool, busy: Collection[Link]) -> tuple[Cut, ...]:
-        store, live = self.store, self.network.live(self.store)
-        home = excerpt.home if store.layout == "whole" and excerpt.home in live else None
+        store, able = self.store, self.senders(busy)
         silent = ended_shards(store, excerpt.pattern, excerpt.span, excerpt.first)
-        uplinks = {link: self._uplink(link) for link in live}
-        helpers = set(live) - silent - {home}
-        if home is not None:
-            size = store.data_servers * self.request.opened.row.sizes[home]
-            crowds = size > _SPREAD_SHARE * self.site.spool.capacity
-            if self.network.favour == "traffic" or (
-                crowds and self.site.popular(self.request.file)
-            ):
-                helpers.clear()
-            helpers -= {j for j in helpers if j in busy and uplinks[j].speed <= uplinks[home].speed}
-        senders = Senders(home, helpers, silent, uplinks, self._uplink(self.request.opened.site))
+        uplinks = {server: self._uplink(server) for server in able}
+        site = self._uplink(self.request.opened.site)
+        senders = Senders(self._home, able - silent - {self._home}, silent, uplinks, site)
         column_bytes = side_segments(excerpt.pattern, held) * store.planes
         return choose_cuts(store, senders, excerpt.first, excerpt.last, column_bytes)
 

@@ -35,18 +35,22 @@ class Flight:
 
 
 class Links:
+    """The servers' uplinks, and each site's link if that is a limit."""
+
     def __init__(self, servers: int) -> None:
         self._servers = servers
         self._network = Network()
         self._queues: dict[Link, deque[Flight]] = defaultdict(deque)
         self._freed: dict[Link, float] = defaultdict(float)
         """When the round before the queue's first left the link."""
+        self._free_at: dict[Link, float] = {}
+        """When each queue will be empty, remembered until something changes."""
         self._seen: deque[float] = deque(maxlen=4)
         """The speeds at which the last few rounds came, decoding included."""
         self._last_arrival = 0.0
 
     def update(self, network: Network, now: float) -> None:
-        self._network = network
+        self._network, self._free_at = network, {}
         if now - self._last_arrival > _FORGET_SECONDS:
             self._seen.clear()
         for link, queue in self._queues.items():
@@ -68,7 +72,9 @@ class Links:
         return min(self._network.speeds[link], max(4 * max(self._seen, default=0), _FIRST_SPEED))
 
     def backlog(self, link: Link, now: float) -> float:
-        return max([now, *(end for _, end in self._ends(link))]) - now
+        if link not in self._free_at:
+            self._free_at[link] = max((end for _, end in self._ends(link)), default=0)
+        return max(self._free_at[link] - now, 0)
 
     def idle(self, now: float) -> bool:
         return not any(self.backlog(server, now) for server in range(self._servers))
@@ -93,13 +99,14 @@ class Links:
         flight = Flight(number, now, self._by_link(loads, site))
         for link in flight.loads:
             self._queues[link].append(flight)
+            self._free_at.pop(link, None)
         return flight
 
     def arrive(self, flight: Flight, now: float) -> None:
         """A user has this round, so it and all before it have left their links."""
         if flight.arrived is not None:
             return
-        flight.arrived = now
+        flight.arrived, self._free_at = now, {}
         ends = {j: end for j in flight.loads for f, end in self._ends(j) if f is flight}
         for link, end in ends.items():
             while self._queues[link].popleft() is not flight:

@@ -313,7 +313,10 @@ class Scheduler:
     def _plain_offers(
         self, plan: Excerpting, homes: set[int], awaited: set[Link]
     ) -> Iterator[_Offer]:
-        choice = plan.choose(homes | awaited)
+        busy = homes | awaited
+        if awaited.issuperset(plan.senders(busy)) and not plan.at_site():
+            return
+        choice = plan.choose(busy)
         yield _Offer(
             plan.request.opened.site, choice.loads, partial(self._issue_plain, plan, choice)
         )

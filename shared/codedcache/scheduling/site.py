@@ -17,6 +17,7 @@ File: TypeAlias = tuple[int, int]
 _HISTORY_SPOOLS = 4
 """A file that is read again within this many spools' worth of other files counts as popular."""
 _MOST_FILES = 100_000
+_PROBE_BYTES = 1 << 20
 
 
 class Place(NamedTuple):
@@ -28,12 +29,15 @@ class Place(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    reader: int | str
+    user: int
+    batch: str | None
     size: int
     popular: bool
 
 
 class Site:
+    """The users behind one relay."""
+
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
         self._shelf: Shelf[Place | int] = Shelf(spool.capacity)
@@ -44,11 +48,14 @@ class Site:
         self._history_bytes = 0
 
     def note_request(self, opened: Opened) -> None:
-        """A file is popular once a second user reads it. Those of one batch count as one."""
-        file, reader = (opened.row.id, opened.home), opened.batch or opened.user
-        last = self._history.pop(file, _Reading(reader, 0, False))
-        size = max(last.size, min(opened.stop - opened.start, self.spool.capacity))
-        self._history[file] = _Reading(reader, size, last.popular or last.reader != reader)
+        """A file is popular once a second user reads it, other than in one batch or as a probe."""
+        file, wanted = (opened.row.id, opened.home), opened.stop - opened.start
+        if wanted < min(opened.row.sizes[opened.home] // 2, _PROBE_BYTES):
+            return
+        last = self._history.pop(file, _Reading(opened.user, opened.batch, 0, False))
+        another = last.user != opened.user and not (opened.batch and opened.batch == last.batch)
+        size = max(last.size, min(wanted, self.spool.capacity))
+        self._history[file] = _Reading(opened.user, opened.batch, size, last.popular or another)
         self._history_bytes += size - last.size
         most = _HISTORY_SPOOLS * self.spool.capacity
         while self._history_bytes > most or len(self._history) > _MOST_FILES:

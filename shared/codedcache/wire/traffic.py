@@ -69,5 +69,6 @@ class TrafficReport(Answer):
     waited_seconds: float
     """The time that readers waited for their bytes, added up over the readers."""
     saved_seconds: float
-    """By formula: the time that each file's home alone would need at its link's speed, minus the
-    time waited. It may be negative. Reads for which no speed was known are left out."""
+    """By formula: the time that one server would need for the asked bytes at the links' median
+    speed, minus the time waited. It may be negative. Reads for which no speed was known are left
+    out."""

@@ -27,7 +27,9 @@ class ConditionsWatch:
         self._catalogue, self._segment_log, self._nodes = catalogue, segment_log, nodes
         self._given = given_speeds(catalogue.store, parse_links(settings.link))
         self._site_link = parse_speed(settings.site_link) if settings.site_link else None
-        self._favour = settings.favour
+        self._favour, self._patience = settings.favour, settings.patience
+        self._relays: dict[str, tuple[Spool, float]] = {}
+        """By URL, with when each was last heard."""
         self._readings: dict[str, tuple[float, Reading]] = {}
         """By server, the newest reading of any relay, with when it was taken."""
         self._measured: list[float] | None = None
@@ -53,16 +55,19 @@ class ConditionsWatch:
         return speeds
 
     def _spools(self) -> dict[str, Spool]:
-        """A user may call a lone relay by another name than the relay's own."""
-        known = self._nodes.known
-        relays = [known[name].heartbeat for name in self._nodes.relays.values() if name in known]
-        spools = {relay.url: Spool(relay.spool, relay.boot) for relay in relays}
-        if len(relays) != 1:
-            return spools
-        return {node.heartbeat.relay: spools[relays[0].url] for node in known.values()}
+        """By site. Users may all call a lone relay by another name than the relay's own."""
+        spools = {url: spool for url, (spool, _) in self._relays.items()}
+        sites = {node.heartbeat.relay for node in self._nodes.known.values()}
+        if len(spools) == 1 and sites.isdisjoint(spools):
+            return dict.fromkeys(sites, *spools.values())
+        return spools
 
     def _hear(self, heartbeat: Heartbeat) -> None:
         now = time.monotonic()
+        if heartbeat.role != "relay":
+            return
+        self._relays[heartbeat.url] = Spool(heartbeat.spool, heartbeat.boot), now
+        self._relays = {url: r for url, r in self._relays.items() if now - r[1] < self._patience}
         for name, values in heartbeat.links.items():
             reading = Reading._make([*sorted(values[:3]), values[3]])
             if name in self._nodes.names and now - reading.age > self._readings.get(name, (0,))[0]:

@@ -19,6 +19,8 @@ _SAVING_SECONDS = 2
 
 
 class Reports:
+    """Follows each delivery to its end. `request_ended` is called for each of its requests."""
+
     def __init__(
         self, database: Database, request_ended: Callable[[], None], metrics: CollectorRegistry
     ) -> None:

@@ -1,0 +1,18 @@
+"""All that a release offered is still there. `tests/test_docs.py` runs its examples."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def test_every_released_name_is_still_offered():
+    command = [sys.executable, "-m", "tests.releases.surface"]
+    now = json.loads(subprocess.check_output(command, cwd=HERE.parents[1]))
+    releases = list(HERE.glob("*/surface.json"))
+    assert releases
+    for release in releases:
+        for kind, names in json.loads(release.read_text()).items():
+            assert not set(names) - set(now[kind]), release.parent.name

@@ -1,0 +1,188 @@
+"""What the scheduler does in situations whose answers can be worked out by hand."""
+
+from dataclasses import replace
+
+import pytest
+
+from codedcache.coding.placement import Row
+from codedcache.coding.plan import Network, Request
+from codedcache.coding.store import Store
+from codedcache.planning.caches import place_at
+from codedcache.scheduling.events import (
+    Closed,
+    Conditions,
+    Opened,
+    Progressed,
+    Refused,
+    Rewound,
+    Spool,
+    Terms,
+)
+from codedcache.scheduling.scheduler import Scheduler
+from codedcache.scheduling.states import State
+from codedcache.scheduling.virtual import Arrival, run_virtual
+
+MIB = 1 << 20
+SIZE = 24 * MIB
+SPEED = 6e6
+RAID = Store()
+LINKS = Network(speeds=(SPEED,) * 6)
+ROWS = {row: Row(row, (SIZE,) * 4) for row in (1, 2)}
+PLACEMENT = place_at(RAID, list(ROWS.values()), 8, 2)
+
+
+def read(seconds, user, file, start=0, stop=SIZE, **options):
+    return Arrival(seconds, Request(user, file // 4 + 1, file % 4, start, stop), **options)
+
+
+def run(arrivals, network=LINKS, store=RAID, **options):
+    placement = place_at(store, list(ROWS.values()), 8, 2)
+    return run_virtual(store, ROWS, placement, arrivals, network, **options)
+
+
+def files(outcome):
+    return [sent / SIZE for sent in outcome.sent]
+
+
+@pytest.mark.parametrize(("code", "share"), [("raid", 4 / 9), ("msr", 1 / 3)])
+def test_a_lone_read_is_spread_as_split_would_spread_it(code, share):
+    outcome = run([read(0, 1, 0)], store=Store(code=code))
+    assert files(outcome) == pytest.approx([0.75 * share] * 6, rel=0.04)
+
+
+def test_favouring_traffic_takes_a_lone_read_from_its_home():
+    outcome = run([read(0, 1, 1)], replace(LINKS, favour="traffic"))
+    assert files(outcome) == pytest.approx([0, 0.75, 0, 0, 0, 0], abs=1e-3)
+
+
+def test_a_slow_site_link_keeps_a_lone_read_at_its_home():
+    assert sum(files(run([read(0, 1, 0)], replace(LINKS, site=SPEED)))) == pytest.approx(0.75, 0.01)
+
+
+def test_a_slow_home_sends_its_fair_share():
+    outcome = run([read(0, 1, 0)], Network(speeds=(SPEED / 5, *[SPEED] * 5)))
+    # Five helpers, of which each byte needs four, bring 1.25 links' worth, and the home 0.2.
+    assert outcome.waits[0] == pytest.approx(0.75 * SIZE / (1.45 * SPEED), rel=0.08)
+
+
+def test_reads_that_open_together_have_the_load_of_one_delivery():
+    outcome = run([read(user / 200, user + 1, user) for user in range(8)])
+    assert max(files(outcome)) == pytest.approx(0.8, rel=0.005)
+
+
+def test_reads_at_different_offsets_have_the_load_of_reads_at_one():
+    half = SIZE // 2
+    asked = [read(0, 1, 0, 0, half), read(0, 2, 4, half, SIZE)]
+    # Of the 56 sets of three, 36 hold one of the two users, and a file has 28 segments.
+    outcome = run(asked, replace(LINKS, favour="traffic"))
+    assert sum(files(outcome)) == pytest.approx(36 / 28 / 2, rel=0.01)
+
+
+def test_users_behind_different_relays_share_nothing():
+    asked = [read(0, 1, 0, site="a"), read(0, 2, 4, site="b"), read(9, 3, 0, site="b")]
+    outcome = run(asked, replace(LINKS, favour="traffic"))
+    assert all(len(issued.parts) == 1 for _, issued in outcome.rounds)
+    assert sum(files(outcome)) == pytest.approx(3 * 0.75, rel=0.01)
+
+
+def test_the_site_gets_each_byte_of_a_file_once():
+    traffic, readers = replace(LINKS, favour="traffic"), [read(0.6 * k, k, 0) for k in range(1, 9)]
+    assert sum(files(run(readers, traffic))) == pytest.approx(1, rel=0.001)
+    # Around the home, a byte costs 4/9 on each of six links.
+    assert sum(files(run(readers))) == pytest.approx(6 * 4 / 9, rel=0.04)
+
+
+def test_what_has_left_the_spool_is_sent_again():
+    asked = [read(0, 1, 0), read(9, 2, 1), read(18, 3, 2), read(27, 4, 0)]
+    outcome = run(asked, replace(LINKS, favour="traffic"), spool=SIZE)
+    assert sum(files(outcome)) == pytest.approx(4 * 0.75, rel=0.01)
+
+
+def test_deliver_takes_nothing_that_the_site_has():
+    ordered = read(9, 1, 0, batch="x", terms=Terms("direct"))
+    outcome = run([read(0, 1, 0), ordered], replace(LINKS, favour="traffic"))
+    assert files(outcome)[0] == pytest.approx(2 * 0.75, rel=0.001)
+
+
+def test_a_small_read_moves_no_more_than_its_block():
+    assert 0 < sum(run([read(0, 1, 0, 20 * MIB, 20 * MIB + 65536)]).sent) <= 65536
+
+
+@pytest.mark.parametrize("fault", [{"hangs": 0}, {"hangs": 1}, {"rate": 0}])
+def test_a_user_that_stops_drops_out_and_costs_less_than_one_that_goes_on(fault):
+    stopped, healthy = run([read(0, 1, 0, **fault), read(1, 2, 1)]), run([read(1, 2, 1)])
+    both = run([read(1, 1, 0), read(1, 2, 1)])
+    assert stopped.waits[0] == float("inf")
+    assert healthy.waits[0] <= stopped.waits[1] < both.waits[1]
+    later = run([read(0, 1, 0, **fault), read(4, 2, 1)])
+    assert later.waits[1] == pytest.approx(healthy.waits[0], rel=0.4 if "hangs" in fault else 0.02)
+
+
+def test_a_player_is_read_ahead_within_a_bound():
+    rate, size = 1e6, 96 * MIB
+    rows = {1: Row(1, (size,) * 4)}
+    asked = [Arrival(0, Request(1, 1, 0, 0, size), rate=rate)]
+    outcome = run_virtual(RAID, rows, place_at(RAID, [rows[1]], 8, 2), asked, LINKS)
+    assert max(r.parts[0].stop - rate * time for time, r in outcome.rounds) < 33 * MIB
+    assert outcome.waits[0] < size / rate + 0.5
+
+
+class Driven:
+    """A scheduler with one request, whose node reports only when told to."""
+
+    def __init__(self, **options):
+        self.scheduler, self.conditions = Scheduler(RAID), Conditions(PLACEMENT, ROWS, [1], LINKS)
+        self.answers = self.at(0, replace(Opened("a", 1, ROWS[1], 0, 0, SIZE, SIZE), **options))
+
+    def at(self, now, *events, **conditions):
+        self.conditions = replace(self.conditions, **conditions)
+        return self.scheduler.advance(events, self.conditions, now)
+
+    def state(self, now):
+        return self.scheduler.states(now).get("a")
+
+
+def test_a_request_passes_through_its_states():
+    driven = Driven(limit=MIB)
+    assert (driven.answers, driven.state(0)) == ([], State.HELD)
+    assert driven.state(driven.scheduler.wake) == State.READY
+    (first,) = driven.at(0.1)
+    assert (first.parts[0].start, driven.state(0.1)) == (0, State.PAUSED)
+    second, *_ = driven.at(1, Progressed("a", first.number, MIB, SIZE))
+    assert (second.parts[0].start, driven.state(1)) == (first.parts[0].stop, State.FLOWING)
+    driven.at(2, Closed("a"))
+    assert (driven.state(2), driven.scheduler.wake) == (None, None)
+
+
+def test_a_silent_node_gets_three_rounds_and_no_more():
+    driven = Driven()
+    assert sum(len(driven.at(second)) for second in range(1, 20)) == 3
+
+
+def test_a_rewound_request_goes_on_without_the_server_and_its_old_pieces():
+    driven = Driven()
+    old = driven.at(1)[0].parts[0].step
+    (part,) = driven.at(2, Rewound("a", 1, 0, frozenset([0]), cached=False))[0].parts
+    assert (part.attempt, part.start, part.step.pattern.t) == (1, 0, 0)
+    assert 0 in {piece.server for piece in old.pieces(RAID)}
+    assert 0 not in {piece.server for piece in part.step.pieces(RAID)}
+    assert part.step.edition != old.edition
+
+
+def test_a_request_is_refused_once_its_file_is_out_of_reach():
+    driven = Driven()
+    (answer,) = driven.at(1, network=replace(LINKS, down=(0, 1, 4)))
+    assert isinstance(answer, Refused)
+    assert "missing: A, B, P" in str(answer.error)
+    assert driven.state(1) is None
+
+
+def test_a_relay_that_restarts_has_nothing():
+    def load_of_a_second_read(boot):
+        driven = Driven(stop=400_000)
+        again = Opened("b", 1, ROWS[1], 0, 0, 400_000, SIZE)
+        spools = {"": Spool(1 << 30, boot)}
+        return sum(driven.at(9, Closed("a"), again, spools=spools)[0].loads)
+
+    assert load_of_a_second_read("") == 0
+    assert load_of_a_second_read("another") >= 300_000
