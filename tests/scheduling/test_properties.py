@@ -119,7 +119,7 @@ def library(chance, files):
     return sizes, rows
 
 
-@pytest.mark.parametrize("seed", seeds(3, 30))
+@pytest.mark.parametrize("seed", seeds(1, 30))
 def test_none_starves_while_small_reads_overload_the_links(seed):
     chance = random.Random(seed)
     rows = {n: Row(n, (20 * MIB if n == 0 else 400_000,) * 4) for n in range(101)}

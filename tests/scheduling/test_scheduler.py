@@ -154,9 +154,9 @@ def test_a_request_passes_through_its_states():
     assert (driven.state(2), driven.scheduler.wake) == (None, None)
 
 
-def test_a_silent_node_gets_three_rounds_and_no_more():
+def test_a_silent_node_gets_two_rounds_and_no_more():
     driven = Driven()
-    assert sum(len(driven.at(second)) for second in range(1, 20)) == 3
+    assert sum(len(driven.at(second)) for second in range(1, 20)) == 2
 
 
 def test_a_rewound_request_goes_on_without_the_server_and_its_old_pieces():

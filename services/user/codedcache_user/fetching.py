@@ -101,8 +101,10 @@ class Fetcher:
                         await used.wait()
                     fetches = wanted(item)
                     await self._room.take(size := sum(fetch.size for fetch in fetches))
-                    tasks = [asyncio.create_task(self._fetch(fetch)) for fetch in fetches]
-                    pending.append((item, size, tasks))
+                    # No name is kept for the tasks, or a paused request would keep their results.
+                    pending.append(
+                        (item, size, [asyncio.create_task(self._fetch(f)) for f in fetches])
+                    )
                     added.set()
 
         starter = asyncio.create_task(start_fetches())

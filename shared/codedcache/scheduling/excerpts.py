@@ -14,8 +14,8 @@ from codedcache.scheduling.links import Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Place, Site
 
-_ROUND_SECONDS = 0.55
-"""The longest that an excerpt may take from one server alone."""
+_ROUND_SECONDS, _FIRST_ROUND_SECONDS = 0.55, 0.24
+"""The longest that an excerpt may take from one server alone; and on links that have rested."""
 _LEAST_BYTES = 256 << 10
 _SPREAD_SHARE = 1 / 8
 """Reading around the home multiplies the room that pieces take. A popular file is read so only
@@ -110,7 +110,8 @@ class Excerpting:
         request, store = self.request, self.store
         speed = max(self.links.speed(server) for server in self.network.live(store))
         speed = min(speed, self.links.speed(request.opened.site))
-        ends = [self._wanted, request.planned + max(int(speed * _ROUND_SECONDS), _LEAST_BYTES)]
+        seconds = _ROUND_SECONDS if self.links.proven else _FIRST_ROUND_SECONDS
+        ends = [self._wanted, request.planned + max(int(speed * seconds), _LEAST_BYTES)]
         ends.append(self.site.next_start(request.file, request.planned) or self._wanted)
         own = self.stretch
         ends.append(file_offset(store, own.pattern, own.span, request.opened.home, own.last))

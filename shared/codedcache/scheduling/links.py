@@ -15,7 +15,7 @@ LEAD_SECONDS = 0.13
 """A link gets its next round when this much is left on it: enough to carry that to the nodes."""
 _DECODING_SECONDS = 0.4
 """A report that is later than predicted by less than this says nothing about the link."""
-_FORGET_SECONDS = 5
+_RESTING_SECONDS, _FORGET_SECONDS = 0.2, 5
 _FIRST_SPEED, _LEAST_SPEED = 8e6, 1e6
 _TELLING_BYTES = 128 << 10
 _CLOSE_SECONDS = 0.03
@@ -48,11 +48,16 @@ class Links:
         self._seen: deque[float] = deque(maxlen=4)
         """The speeds at which the last few rounds came, decoding included."""
         self._last_arrival = 0.0
+        self.proven = False
+        """Whether a round has arrived since the links last rested. Their speeds may have changed,
+        so until then less is risked on them."""
 
     def update(self, network: Network, now: float) -> None:
         self._network, self._free_at = network, {}
         if now - self._last_arrival > _FORGET_SECONDS:
             self._seen.clear()
+        if now - self._last_arrival > _RESTING_SECONDS and not any(self._queues.values()):
+            self.proven = False
         for link, queue in self._queues.items():
             for _, end in list(self._ends(link)):
                 if end < now - _FORGET_SECONDS:
@@ -117,7 +122,7 @@ class Links:
         largest = max((n for j, n in flight.loads.items() if isinstance(j, int)), default=0)
         if largest >= _TELLING_BYTES:
             self._seen.append(largest / max(now - max(flight.issued, self._last_arrival), 1e-3))
-            self._last_arrival = now
+            self._last_arrival, self.proven = now, True
 
     def _by_link(self, loads: Sequence[float], site: str) -> dict[Link, float]:
         by_link: dict[Link, float] = {server: load for server, load in enumerate(loads) if load}

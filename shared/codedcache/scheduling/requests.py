@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from codedcache.coding.plan import Request
 from codedcache.scheduling.events import Opened, Progressed, Rewound
-from codedcache.scheduling.links import Flight
+from codedcache.scheduling.links import Flight, Links
 from codedcache.scheduling.states import State
 
 if TYPE_CHECKING:
@@ -57,10 +57,11 @@ class ScheduledRequest:
         """Whether it can take part in a round."""
         return self.planned < self.opened.stop and self.state(now) in (State.READY, State.FLOWING)
 
-    def calls(self) -> bool:
+    def calls(self, links: Links) -> bool:
         """Whether it is reason enough for a round. If not, it may still ride with one that is."""
+        most = _MOST_UNDER_WAY if links.proven else _MOST_UNDER_WAY - 1
         under_way = sum(flight.arrived is None for flight, _ in self.steps)
-        return under_way < _MOST_UNDER_WAY and 2 * self._unread < self.limit - self.read
+        return under_way < most and 2 * self._unread < self.limit - self.read
 
     def due(self) -> float:
         """Requests take turns in this order.

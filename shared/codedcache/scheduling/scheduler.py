@@ -171,7 +171,11 @@ class Scheduler:
         """One round, or some refusals; or nothing, and then `wake` is set."""
         now = self._now
         times = [r.held_until for r in self._requests.values() if r.held_until > now]
-        turns = [turn for turn in self._turns() if any(member.calls() for member in turn.members)]
+        turns = [
+            turn
+            for turn in self._turns()
+            if any(member.calls(self._links) for member in turn.members)
+        ]
         turns.sort(key=lambda turn: min(member.due() for member in turn.members))
         # A later turn may use the links that earlier ones do not wait for, so none is overtaken.
         awaited: set[Link] = set()
@@ -195,12 +199,12 @@ class Scheduler:
         for request in self._requests.values():
             if request.rides(self._now):
                 lanes[self._lane(request)].append(request)
-        alone: list[Excerpting] = []
+        alone: list[tuple[_Lane, ScheduledRequest]] = []
         for lane, riders in lanes.items():
             sharing = []
             for request in riders:
                 if request.opened.terms is None and self._prefers_plain(lane, request):
-                    alone.append(self._excerpting(lane, request))
+                    alone.append((lane, request))
                 else:
                     sharing.append(request)
             if batch := self._batch(lane, sharing):
@@ -211,10 +215,10 @@ class Scheduler:
                 if others or request.opened.terms:
                     yield _Turn(list(group), partial(self._group_offers, lane, group))
                 else:
-                    alone.append(self._excerpting(lane, request))
-        homes = {plan.request.opened.home for plan in alone if plan.request.calls()}
-        for plan in alone:
-            yield _Turn([plan.request], partial(self._plain_offers, plan, homes))
+                    alone.append((lane, request))
+        homes = {request.opened.home for _, request in alone if request.calls(self._links)}
+        for lane, request in alone:
+            yield _Turn([request], partial(self._plain_offers, lane, request, homes))
 
     def _prefers_plain(self, lane: _Lane, request: ScheduledRequest) -> bool:
         if self._small(request) and not request.opened.batch:
@@ -297,7 +301,11 @@ class Scheduler:
             if awaited.issuperset(lane.network.live(self._store)):
                 return
             course = Course(plan(), members, lane)
-        legs = [item for item in course.next_legs().items() if any(m.calls() for m in item[1])]
+        legs = [
+            item
+            for item in course.next_legs().items()
+            if any(m.calls(self._links) for m in item[1])
+        ]
         legs.sort(key=lambda item: min(member.served for member in item[1]))
         for number, _ in legs[:_MOST_TURNS]:
             issue = partial(self._issue_slice, lane.site, course, number)
@@ -311,9 +319,9 @@ class Scheduler:
         return replace(issued, plan=course.plan, asked=course.asked, opening=opening)
 
     def _plain_offers(
-        self, plan: Excerpting, homes: set[int], awaited: set[Link]
+        self, lane: _Lane, request: ScheduledRequest, homes: set[int], awaited: set[Link]
     ) -> Iterator[_Offer]:
-        busy = homes | awaited
+        plan, busy = self._excerpting(lane, request), homes | awaited
         if awaited.issuperset(plan.senders(busy)) and not plan.at_site():
             return
         choice = plan.choose(busy)

@@ -45,6 +45,10 @@ class Meter:
             return None
         self._samples.append((now, self._bytes / max(self._seconds, self._bytes / FASTEST)))
         self._bytes, self._seconds = 0, 0.0
+        latest = list(self._samples)[-_FEWEST_SAMPLES:]
+        if self._reading and max(speed for _, speed in latest) < self._reading.low / 2:
+            # The link has slowed, and what was measured before says nothing.
+            self._samples = deque(latest, maxlen=_MOST_SAMPLES)
         recent = [speed for at, speed in self._samples if at > now - _RECENT_SECONDS]
         if len(recent) < _FEWEST_SAMPLES:
             return None
