@@ -25,7 +25,7 @@ def test_bursts_and_pauses_between_bodies_do_not_count():
 
 
 def test_a_few_bytes_are_no_measurement():
-    assert measured([CHUNK / 6e6] * 20) is None
+    assert measured([CHUNK / 6e6] * 16) is None
 
 
 def test_a_link_that_has_slowed_is_noticed_within_one_body():

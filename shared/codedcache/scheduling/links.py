@@ -13,6 +13,8 @@ from codedcache.coding.plan import Network
 
 LEAD_SECONDS = 0.13
 """A link gets its next round when this much is left on it: enough to carry that to the nodes."""
+_LEAD_SHARE = 0.4
+"""A long round has many users, who keep the processors busy, so it is issued a little earlier."""
 _DECODING_SECONDS = 0.4
 """A report that is later than predicted by less than this says nothing about the link."""
 _RESTING_SECONDS, _FORGET_SECONDS = 0.2, 5
@@ -48,16 +50,22 @@ class Links:
         self._seen: deque[float] = deque(maxlen=4)
         """The speeds at which the last few rounds came, decoding included."""
         self._last_arrival = 0.0
-        self.proven = False
-        """Whether a round has arrived since the links last rested. Their speeds may have changed,
-        so until then less is risked on them."""
+        self._trust = 0
+
+    @property
+    def proven(self) -> bool:
+        """Whether rounds have borne out the speeds since the links last rested.
+
+        They may have changed meanwhile, so until then less is risked on them.
+        """
+        return self._trust >= 2
 
     def update(self, network: Network, now: float) -> None:
         self._network, self._free_at = network, {}
         if now - self._last_arrival > _FORGET_SECONDS:
             self._seen.clear()
         if now - self._last_arrival > _RESTING_SECONDS and not any(self._queues.values()):
-            self.proven = False
+            self._trust = 0
         for link, queue in self._queues.items():
             for _, end in list(self._ends(link)):
                 if end < now - _FORGET_SECONDS:
@@ -98,7 +106,8 @@ class Links:
         ends = {j: backlogs[j] + n / self.speed(j) for j, n in self._by_link(loads, site).items()}
         latest = max(ends.values(), default=0)
         last = {link for link, end in ends.items() if end >= latest - _CLOSE_SECONDS}
-        return min((backlogs[link] for link in last), default=0) - LEAD_SECONDS, last
+        lead = max(LEAD_SECONDS, min(_LEAD_SHARE * self.seconds(loads, site), 2 * LEAD_SECONDS))
+        return min((backlogs[link] for link in last), default=0) - lead, last
 
     def send(self, number: int, loads: Sequence[float], site: str, now: float) -> Flight:
         flight = Flight(number, now, self._by_link(loads, site))
@@ -122,7 +131,10 @@ class Links:
         largest = max((n for j, n in flight.loads.items() if isinstance(j, int)), default=0)
         if largest >= _TELLING_BYTES:
             self._seen.append(largest / max(now - max(flight.issued, self._last_arrival), 1e-3))
-            self._last_arrival, self.proven = now, True
+            self._last_arrival = now
+            # A first round that is very late may have met a link that has not been measured yet.
+            late = now - max(ends.values(), default=now)
+            self._trust += 2 if late < max(LEAD_SECONDS, now - late - flight.issued) else 1
 
     def _by_link(self, loads: Sequence[float], site: str) -> dict[Link, float]:
         by_link: dict[Link, float] = {server: load for server, load in enumerate(loads) if load}

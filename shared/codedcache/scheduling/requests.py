@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 _MOST_UNDER_WAY = 3
 """Rounds that have not reached the site. This bounds the queue when a link is slower than known."""
-_LAGGING_STEPS, _LAGGING_SECONDS, _MOST_STEPS = 4, 1.5, 64
+_LAGGING_STEPS, _LAGGING_SECONDS, _MOST_STEPS = 4, 1.5, 48
+_DELIVER_PATIENCE = 6
+"""`deliver` bears with a user this many times longer. Leaving it out would raise the loads that
+are being measured, and the others get no more by that than they were planned to."""
 _PAUSED_BYTES, _PAUSED_SECONDS = 2 << 20, 1.5
 _AVOIDING_SECONDS = 60
 _SIZE_RATE, _MOST_SIZE_SECONDS = 24e6, 1.0
@@ -108,6 +111,6 @@ class ScheduledRequest:
         if len(self.steps) < _LAGGING_STEPS:
             return False
         arrived = next((flight.arrived for flight, _ in self.steps if flight.arrived), now)
-        return (
-            len(self.steps) >= _MOST_STEPS or now - max(arrived, self._stepped) > _LAGGING_SECONDS
-        )
+        patience = _DELIVER_PATIENCE if self.opened.terms else 1
+        silent = now - max(arrived, self._stepped) > patience * _LAGGING_SECONDS
+        return silent or len(self.steps) >= patience * _MOST_STEPS

@@ -7,6 +7,7 @@ from codedcache.planning.network import DEFAULT_SPEED, given_speeds, parse_links
 from codedcache.scheduling.events import Conditions, Spool
 from codedcache.scheduling.speeds import Reading, speeds_from
 from codedcache.units import parse_speed
+from codedcache.web.logs import log
 from codedcache.wire.nodes import Heartbeat
 from codedcache.wire.traffic import SpeedSource
 from codedcache_coordinator.cluster.nodes import Nodes
@@ -78,4 +79,6 @@ class ConditionsWatch:
         fresh = speeds_from([entry and entry[1]._replace(age=now - entry[0]) for entry in found])
         pairs = zip(fresh or (), self._measured or (), strict=False)
         if not self._measured or any(abs(new / old - 1) > _NOTICED for new, old in pairs):
+            if len(set(fresh or ())) > 1 or len(set(self._measured or ())) > 1:
+                log.info("The links carry %s bytes a second.", [round(s) for s in fresh or ()])
             self._measured = fresh
