@@ -190,3 +190,16 @@ def test_every_service_has_health_metrics_a_description_and_logs_the_delivery(cl
             'codedcache_responses_total{status="200"}' in cluster.http("GET", name, "/metrics").text
         )
         eventually(lambda name=name: f"delivery={report.id} " in cluster.log(name))
+
+
+def test_a_request_whose_feed_breaks_within_the_window_is_still_served(cluster, window):
+    window(0.5)
+    order = {"user": 6, "file": "page.html"}
+    ticket = cluster.http("POST", "coordinator", "/v1/requests", json=order).json()
+    path = f"/v1/requests/{ticket['id']}"
+    problem = {"error": "UnavailableError", "detail": "It broke.", "node": "coordinator"}
+    outcome = {"reached": 0, "received_bytes": 0}
+    cluster.http("POST", "coordinator", f"{path}/outcome", json=outcome | {"problem": problem})
+    (step,) = cluster.http("GET", "coordinator", f"{path}/steps").text.split()
+    assert json.loads(step)["first_block"] == 0
+    cluster.http("POST", "coordinator", f"{path}/outcome", json=outcome | {"reached": 10})

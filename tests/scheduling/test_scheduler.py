@@ -186,3 +186,16 @@ def test_a_relay_that_restarts_has_nothing():
 
     assert load_of_a_second_read("") == 0
     assert load_of_a_second_read("another") >= 300_000
+
+
+def test_a_last_block_that_comes_in_two_steps_is_not_waited_for_by_its_own_reader():
+    # A stripe of this pattern ends two thirds into a block, and the file ends within that block.
+    size = 455 * 6144 + 1000
+    rows = {1: Row(1, (size,) * 4)}
+    conditions = Conditions(place_at(RAID, [rows[1]], 15, 3), rows, [1], LINKS)
+    scheduler = Scheduler(RAID)
+    opened = Opened("a", 1, rows[1], 0, 0, size, size, batch="x", terms=Terms("direct"))
+    (first,) = scheduler.advance([opened], conditions, 0)
+    verified = first.parts[0].stop // 65536 * 65536
+    (last,) = scheduler.advance([Progressed("a", first.number, verified, size)], conditions, 1)
+    assert last.parts[0].stop == size

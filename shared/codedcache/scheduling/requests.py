@@ -3,6 +3,7 @@
 from collections import deque
 from typing import TYPE_CHECKING
 
+from codedcache.checksums import BLOCK
 from codedcache.coding.plan import Request
 from codedcache.scheduling.events import Opened, Progressed, Rewound
 from codedcache.scheduling.links import Flight, Links
@@ -19,6 +20,7 @@ _DELIVER_PATIENCE = 6
 are being measured, and the others get no more by that than they were planned to."""
 _PAUSED_BYTES, _PAUSED_SECONDS = 2 << 20, 1.5
 _AVOIDING_SECONDS = 60
+_SMALL_BYTES = 512 << 10
 _SIZE_RATE, _MOST_SIZE_SECONDS = 24e6, 1.0
 _AHEAD_RATE, _MOST_AHEAD_SECONDS = 2e6, 4.0
 
@@ -45,6 +47,12 @@ class ScheduledRequest:
     def remaining(self) -> Request:
         o = self.opened
         return Request(o.user, o.row.id, o.home, self.planned, o.stop, self.cached)
+
+    @property
+    def small(self) -> bool:
+        """Whether its reader wants too little for coding to pay. A long read's end is not small."""
+        ending = self.decoded > self.opened.start and self.limit >= self.opened.stop
+        return min(self.opened.stop, self.limit) - self.read <= _SMALL_BYTES and not ending
 
     def state(self, now: float) -> State:
         if now < self.held_until:
@@ -105,7 +113,8 @@ class ScheduledRequest:
 
     @property
     def _unread(self) -> int:
-        return max(self.decoded - self.read, 0)
+        """What its reader could take now. A block is let out only once all of it has come."""
+        return max(self.decoded // BLOCK * BLOCK - self.read, 0)
 
     def _lags(self, now: float) -> bool:
         if len(self.steps) < _LAGGING_STEPS:

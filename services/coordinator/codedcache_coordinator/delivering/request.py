@@ -106,6 +106,9 @@ class OpenRequest:
         wanted = ticket.user, self.shape, self._home, ticket.start, ticket.stop, self._limit
         self.state = State.READY
         self._tell(Opened(self.id, *wanted, site, batch, terms, lacking))
+        if self._attempt:
+            # Its feed broke while it waited for the window.
+            self._rewind(self.reached, frozenset())
 
     def queue(self, issued: Issued) -> None:
         """A round that was planned before the scheduler heard of a failure is left out."""
