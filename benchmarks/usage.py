@@ -28,5 +28,12 @@ def processor_seconds(pids: Mapping[str, int]) -> dict[str, float]:
     return seconds
 
 
+def host_ticks() -> tuple[int, int]:
+    """The ticks for which this machine's processors have run, and those that its host withheld."""
+    fields = Path("/proc/stat").read_text().split()[1:9]
+    user, nice, system, _, _, hard, soft, stolen = map(int, fields)
+    return user + nice + system + hard + soft, stolen
+
+
 def _role(name: str) -> str:
     return "user" if name.isdigit() else "storage" if len(name) == 1 else name

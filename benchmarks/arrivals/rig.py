@@ -16,7 +16,7 @@ from xxhash import xxh3_64, xxh3_64_hexdigest
 from benchmarks.arrivals.peers import CACHES, PLAIN, Peer
 from benchmarks.namespaces import Namespaces
 from benchmarks.processes import Cluster, cluster
-from benchmarks.usage import processor_seconds
+from benchmarks.usage import host_ticks, processor_seconds
 from codedcache import Store, UsageError
 from codedcache.replay.downloads import Download, Outcome, run_downloads
 from codedcache.replay.trace import Read, Trace
@@ -96,6 +96,8 @@ class Run:
     read_bytes: int = 0
     sent_bytes: int = 0
     processor_seconds: dict[str, float] = field(default_factory=dict)
+    stolen: float = 0
+    """The share of the wanted processor time that a virtual machine's host gave to others."""
 
     @property
     def mean(self) -> float:
@@ -106,7 +108,8 @@ class Run:
         return self.sent_bytes / self.read_bytes
 
     def costs(self, key: str) -> dict[str, float]:
-        return {f"{key}_cpu_seconds_{role}": s for role, s in self.processor_seconds.items()}
+        used = {f"{key}_cpu_seconds_{role}": s for role, s in self.processor_seconds.items()}
+        return used | {f"{key}_cpu_stolen": self.stolen}
 
 
 class Rig:
@@ -156,7 +159,10 @@ class Rig:
         """
         run, pids = Run(), self.pids
         sent, used = self._network.sent(STORE.names), processor_seconds(pids)
+        ticks = host_ticks()
         yield run
+        ran, stolen = (now - before for now, before in zip(host_ticks(), ticks, strict=True))
+        run.stolen = stolen / max(ran + stolen, 1)
         run.sent_bytes = self._sent_when_quiet() - sent
         run.processor_seconds = {r: s - used[r] for r, s in processor_seconds(pids).items()}
 

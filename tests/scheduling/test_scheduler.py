@@ -88,8 +88,9 @@ def test_users_behind_different_relays_share_nothing():
 def test_the_site_gets_each_byte_of_a_file_once():
     traffic, readers = replace(LINKS, favour="traffic"), [read(0.6 * k, k, 0) for k in range(1, 9)]
     assert sum(files(run(readers, traffic))) == pytest.approx(1, rel=0.001)
-    # Around the home, a byte costs 4/9 on each of six links.
-    assert sum(files(run(readers))) == pytest.approx(6 * 4 / 9, rel=0.04)
+    # Only the first reader's bytes are spread, until the second comes. That is 0.6 s on five more
+    # links and a round in hand, of which the home is spared a quarter.
+    assert 1.5 < sum(files(run(readers))) < 1 + 0.75 * 5 * (0.6 + 0.3) * SPEED / SIZE
 
 
 def test_what_has_left_the_spool_is_sent_again():

@@ -17,9 +17,7 @@ from codedcache.scheduling.site import Place, Site
 _ROUND_SECONDS, _FIRST_ROUND_SECONDS = 0.55, 0.24
 """The longest that an excerpt may take from one server alone; and on links that have rested."""
 _LEAST_BYTES = 256 << 10
-_SPREAD_SHARE = 1 / 8
-"""Reading around the home multiplies the room that pieces take. A popular file is read so only
-while that leaves it within this share of the relay's disk."""
+_SLOW_HOME = 0.7
 
 
 class Choice(NamedTuple):
@@ -80,15 +78,19 @@ class Excerpting:
         return Choice(step, kept, place, tuple(loads))
 
     def senders(self, busy: Collection[Link]) -> set[int]:
-        """The servers that may be asked. A busy one helps only a home that is slower than it."""
+        """The servers that may be asked.
+
+        Reading around the home multiplies the bytes. For a popular file it would also multiply the
+        room at the relay and every later reader's work. So that is done only for a slow home, and
+        only then does a busy server help.
+        """
         live, home, speed = set(self.network.live(self.store)), self._home, self.links.speed
         if home is None:
             return live
-        size = self.store.data_servers * self.request.opened.row.sizes[home]
-        crowds = size > _SPREAD_SHARE * self.site.spool.capacity
-        if self.network.favour == "traffic" or (crowds and self.site.popular(self.request.file)):
+        if self.network.favour == "traffic":
             return {home}
-        return {j for j in live if j == home or j not in busy or speed(j) > speed(home)}
+        spare = set() if self.site.popular(self.request.file) else live.difference(busy)
+        return {home} | spare | {j for j in live if speed(home) < _SLOW_HOME * speed(j)}
 
     @property
     def _home(self) -> int | None:
