@@ -54,6 +54,7 @@ def test_the_report_for_people_has_the_bars_and_the_costs():
 @pytest.mark.parametrize(
     ("number", "moment"), [(signal.SIGINT, "Storing"), (signal.SIGTERM, "Filling")]
 )
+@pytest.mark.extra
 def test_an_interrupted_demo_leaves_nothing_behind(tmp_path, number, moment):
     command = [CODEDCACHE, "demo", *SMALL, "--file-size", "16MiB"]
     environment = clean_environment(TMPDIR=str(tmp_path))

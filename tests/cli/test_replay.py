@@ -11,6 +11,8 @@ from codedcache.tokens import user_token
 from tests.cli.running import run, run_json
 from tests.cluster.harness import Cluster
 
+pytestmark = pytest.mark.extra
+
 SIZES = {"a b.bin": 900_000, "b": 800_000, "c": 700_000, "d": 300_000, "e": 200_000}
 SIZES |= {"f": 90_000, "g": 10, "h": 5, "i": 0}
 

@@ -4,6 +4,8 @@ import pytest
 
 from tests.cli.running import run, run_json
 
+pytestmark = pytest.mark.extra
+
 # Each link carries 1 MB a second, and a file has 8 MB.
 OPTIONS = ["--simulate", "--link", "8Mbit", "--file-size", "8MB"]
 

@@ -86,6 +86,7 @@ def cluster(running):
     return running
 
 
+@pytest.mark.extra
 def test_what_the_site_has_is_not_sent_again_and_never_stale(cluster):
     sent = [read(cluster, user, "file-0") / (4 * MIB) for user in (1, 2, 3, 4, 1)]
     assert sent == pytest.approx([3 / 4, 1 / 4, 0, 0, 0], abs=0.005)
@@ -95,6 +96,7 @@ def test_what_the_site_has_is_not_sent_again_and_never_stale(cluster):
     assert sent == pytest.approx([1, 0], abs=0.005)
 
 
+@pytest.mark.extra
 def test_small_reads_move_their_own_blocks(cluster):
     assert read(cluster, 1, "file-2", (3 * MIB, 3 * MIB + 100)) < 70_000
     ranges = [(1000 + n * 65536, 1000 + (n + 1) * 65536) for n in range(40)]
@@ -104,6 +106,7 @@ def test_small_reads_move_their_own_blocks(cluster):
     assert counted(cluster) - before < 1.3 * 40 * 65536
 
 
+@pytest.mark.extra
 def test_a_range_is_reported_against_its_own_length(cluster):
     read(cluster, 2, "file-2", (MIB, MIB + 100))
     report = eventually(lambda: (r := cluster.client.deliveries()[0]).finished and r)
@@ -112,6 +115,7 @@ def test_a_range_is_reported_against_its_own_length(cluster):
     assert 100 <= report.peak_load * 100 <= 65536
 
 
+@pytest.mark.extra
 def test_damage_in_what_the_site_keeps_never_reaches_a_reader(cluster):
     read(cluster, 4, "file-4")
     for path in [*cluster.folder.glob("4/kept/*"), *cluster.folder.glob("relay/spool/*")]:
@@ -119,6 +123,7 @@ def test_damage_in_what_the_site_keeps_never_reaches_a_reader(cluster):
     assert read(cluster, 4, "file-4") > 0
 
 
+@pytest.mark.extra
 def test_a_node_keeps_no_more_than_it_may(cluster):
     for name in ("file-5", "file-6"):
         read(cluster, 3, name)
@@ -126,11 +131,13 @@ def test_a_node_keeps_no_more_than_it_may(cluster):
     eventually(lambda: sum(entry.stat().st_size for entry in os.scandir(kept)) <= 2 * MIB)
 
 
+@pytest.mark.extra
 def test_a_read_needs_no_room_on_its_nodes_disk(cluster):
     with full_disk(cluster, "2", 100_000):
         assert read(cluster, 2, "file-7") > 0
 
 
+@pytest.mark.extra
 def test_a_paused_reader_and_a_suspended_node_hold_nobody_up(cluster):
     with begun(cluster, 1, "long-0") as paused, begun(cluster, 2, "long-1") as suspended:
         os.kill(cluster.processes["2"].pid, signal.SIGSTOP)
@@ -148,6 +155,7 @@ def test_a_paused_reader_and_a_suspended_node_hold_nobody_up(cluster):
         assert suspended()
 
 
+@pytest.mark.extra
 @pytest.mark.parametrize("victims", [["coordinator"], ["relay"], ["A", "P"]], ids="+".join)
 def test_an_open_read_survives(cluster, victims):
     # User 3 keeps so little that most of the file is still to come, and the relay has none of it.

@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 HERE = Path(__file__).parent
 
 
+@pytest.mark.extra
 def test_every_released_name_is_still_offered():
     command = [sys.executable, "-m", "tests.releases.surface"]
     now = json.loads(subprocess.check_output(command, cwd=HERE.parents[1]))
