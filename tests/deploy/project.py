@@ -80,10 +80,10 @@ class Project:
         return f'docker() {{ shift; command {shlex.join(self.command)} "$@"; }}\n'
 
     def remove(self):
-        self.compose("down", "--volumes", "--remove-orphans", check=False)
+        down = self.compose("down", "--volumes", "--remove-orphans", check=False)
         left = [docker("ps", "--all", "--quiet", self._filter)]
         left += [docker(kind, "ls", "--quiet", self._filter) for kind in ("volume", "network")]
-        assert not any(left), f"{self.name} left these behind: {left}"
+        assert not any(left), f"{self.name} left these behind: {left}\n{down.stderr[-3000:]}"
 
     @property
     def _filter(self):
