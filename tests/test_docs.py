@@ -24,7 +24,7 @@ RELEASED = sorted(ROOT.glob("tests/releases/*/examples.md"))
 
 def blocks(language):
     return [
-        pytest.param(text, id=f"{page.stem}-{number}")
+        pytest.param(text, id=f"{page.relative_to(ROOT)}-{number}")
         for page in [*PAGES, *RELEASED]
         for number, text in enumerate(
             re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M), 1
