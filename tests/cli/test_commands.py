@@ -133,7 +133,7 @@ def test_help_has_an_example(run, command):
 
 
 def test_version(run):
-    assert run("--version")[:2] == (0, "codedcache 0.1.0\n")
+    assert run("--version")[:2] == (0, "codedcache 0.3.0\n")
 
 
 @pytest.mark.parametrize("line", ["--help", "ls"])
