@@ -5,7 +5,7 @@ from itertools import count
 import pytest
 
 from codedcache.tokens import new_token
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.api import FileChange
 from codedcache.wire.nodes import StreamOrder

@@ -7,7 +7,8 @@ from functools import partial
 from fastapi import FastAPI
 from prometheus_client import CollectorRegistry, Gauge
 
-from codedcache.web.app import Background, create_app
+from codedcache.web.app import create_app
+from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.member import COORDINATOR

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Body, Depends, FastAPI, Path, Query, Request, Response
+from fastapi import APIRouter, Body, Depends, FastAPI, Query, Request, Response
 from prometheus_client import CollectorRegistry
 from xxhash import xxh3_64
 
@@ -18,7 +18,6 @@ from codedcache.errors import DamageError, ForbiddenError, ShortageError, Unavai
 from codedcache.web.app import BINARY_BODY, OPERATOR, create_app, json_response, read_body
 from codedcache.web.bundles import add_bundle_route, bundle_path, is_piece, work_of
 from codedcache.web.chunks import in_chunks
-from codedcache.web.disk_watch import Disk
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.settings import MemberSettings
@@ -35,10 +34,11 @@ from codedcache.wire.jobs import (
     UpdateOrder,
 )
 from codedcache.wire.nodes import ADDRESSEE, JOB_PATTERN, MOST_REPORTED, JobId
-from codedcache.wire.records import ObjectId, RowRecord, Size, StoredObject
+from codedcache.wire.records import ObjectId, Size, StoredObject
 from codedcache_server.building import Build, fold
 from codedcache_server.jobs import Jobs
 from codedcache_server.objects import CHUNK, Objects, Writer
+from codedcache_server.record_routes import record_routes
 from codedcache_server.records import Records
 
 Settings = MemberSettings
@@ -82,7 +82,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         running=partial(member.running, keep_looking),
         unready=member.unready,
         metrics=metrics,
-        uploads=["/v1/uploads/"],
+        uploads=["/v1/uploads/", "/v1/rows/"],
         boot=member.boot,
     )
 
@@ -107,7 +107,7 @@ def build(settings: Settings, url: str) -> FastAPI:
             raise UnavailableError(f"Node {name} does not answer: it has restarted.", node=name)
 
     object_routes = _object_routes(member, objects, jobs)
-    for router in (_job_routes(jobs), object_routes, _row_routes(member.disk, records)):
+    for router in (_job_routes(jobs), object_routes, record_routes(member.disk, records)):
         app.include_router(router, prefix="/v1", dependencies=[*OPERATOR, Depends(meant_for_us)])
     return app
 
@@ -201,26 +201,5 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
     @router.post("/discard", status_code=204)
     async def discard(identifiers: Annotated[list[ObjectId], Body()]) -> None:
         await disk.writing.compute(lambda: list(map(objects.discard, identifiers)))
-
-    return router
-
-
-def _row_routes(disk: Disk, records: Records) -> APIRouter:
-    router = APIRouter(tags=["rows"])
-
-    @router.get("/rows")
-    async def versions(verified: bool = False) -> dict[int, int]:
-        """The version of each row on record; if `verified`, only of the records that are sound."""
-        return await disk.reading.compute(partial(records.versions, verified=verified))
-
-    @router.get("/rows/{number}", response_model=RowRecord)
-    async def read(number: Annotated[int, Path(ge=1)]) -> Response:
-        content = await disk.reading.compute(partial(records.read, number))
-        return Response(content, media_type="application/json")
-
-    @router.post("/rows", status_code=204)
-    async def write(request: Request) -> None:
-        """Keep a RowRecord."""
-        await disk.writing.run(partial(records.write, await read_body(request, RowRecord)))
 
     return router

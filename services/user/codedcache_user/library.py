@@ -1,14 +1,12 @@
 """The library over plain HTTP, for curl, browsers, video players and WebDAV clients."""
 
-import asyncio
 from typing import Annotated
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
-from starlette.types import Receive, Scope, Send
 
-from codedcache.errors import CodedCacheError, NotFoundError
+from codedcache.errors import NotFoundError
 from codedcache.names import folder_prefix, url_path
 from codedcache.web.conditions import is_unchanged, range_applies, validators
 from codedcache.web.gate import problem_response
@@ -21,6 +19,7 @@ from codedcache_user.listings import Entry
 from codedcache_user.media import media_type
 from codedcache_user.node import UserNode
 from codedcache_user.reading import Reader
+from codedcache_user.stream import Stream
 
 _UNSENT_BYTES = 1 << 20
 _DAV = {"DAV": "1", "Allow": "OPTIONS, GET, HEAD, PROPFIND", "MS-Author-Via": "DAV"}
@@ -28,7 +27,7 @@ _TOO_DEEP = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/><
 
 
 def library_routes(node: UserNode) -> APIRouter:
-    """The routes under /files/. A GET of a file becomes a `Reader`, which `_Stream` runs."""
+    """The routes under /files/. A GET of a file becomes a `Reader`, which `Stream` runs."""
     router = APIRouter(tags=["library"])
 
     async def find(name: str, request: Request) -> list[Entry]:
@@ -98,7 +97,7 @@ def library_routes(node: UserNode) -> APIRouter:
         # "From here on" is how players and probes ask, and they often hang up soon.
         declared = status == 200 or not request.headers["range"].rstrip().endswith("-")
         limit_unsent(request.scope, _UNSENT_BYTES if declared else _UNSENT_BYTES // 16)
-        return _Stream(status, headers, Reader(node, user, info, start, stop, declared))
+        return Stream(status, headers, Reader(node, user, info, start, stop, declared))
 
     for path in ("/files", "/files/", "/files/{name:name}"):
         router.add_api_route(path, dav, methods=["OPTIONS", "PROPFIND"], include_in_schema=False)
@@ -130,44 +129,3 @@ def _headers(info: FileInfo) -> dict[str, str]:
         # A stored page must not run scripts with the viewer's token.
         headers["Content-Security-Policy"] = "sandbox"
     return headers
-
-
-class _Stream(Response):
-    """A response whose body comes from a `Reader`.
-
-    The head waits for the first verified bytes, so an early failure gets its own status. A later
-    one closes the connection short of the Content-Length.
-    """
-
-    def __init__(self, status: int, headers: dict[str, str], reader: Reader) -> None:
-        super().__init__(status_code=status, headers=headers)
-        self._reader, self._left = reader, int(headers["Content-Length"])
-        self._started = False
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def write(body: memoryview) -> None:
-            if not self._started:
-                self._started = True
-                head = {"status": self.status_code, "headers": self.raw_headers}
-                await send({"type": "http.response.start", **head})
-            self._left -= len(body)
-            await send({"type": "http.response.body", "body": body, "more_body": self._left > 0})
-
-        async def watch_for_hang_up() -> None:
-            while (await receive())["type"] != "http.disconnect":
-                pass
-            if self._left:
-                work.cancel()
-
-        work = asyncio.create_task(self._reader.run(write))
-        watcher = asyncio.create_task(watch_for_hang_up())
-        try:
-            await asyncio.wait([work])
-        finally:
-            watcher.cancel()
-            work.cancel()
-        error = None if work.cancelled() else work.exception()
-        if isinstance(error, CodedCacheError) and not self._started:
-            await problem_response(error)(scope, receive, send)
-        elif error and not isinstance(error, CodedCacheError):
-            raise error

@@ -7,5 +7,5 @@ peers, connection        calls to other nodes
 member, addresses        heartbeats, and where a node can be reached
 folder                   a node's data folder
 disk_watch, disk_pools   the threads that call its disk, and what is wrong with that
-settings, logs, clock, tasks, chunks, viewer
+settings, logs, clock, tasks, background, chunks, viewer
 """

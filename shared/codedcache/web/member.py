@@ -9,7 +9,7 @@ from typing import Any
 
 from codedcache.errors import CodedCacheError, ShortageError, UnavailableError
 from codedcache.web.addresses import candidate_urls, checked_url
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.logs import log

@@ -13,7 +13,7 @@ from urllib.parse import quote
 from codedcache.errors import ConflictError, ForbiddenError, ShortageError, UnavailableError
 from codedcache.shortages import exhaustion, probe_descriptors
 from codedcache.tokens import user_token
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
 from codedcache.web.member import COORDINATOR

@@ -21,7 +21,7 @@ from codedcache.errors import (
 from codedcache.planning.network import parse_network
 from codedcache.planning.planner import check_delivery
 from codedcache.scheduling.events import PlanOptions
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.wire.api import DeliveryOrder, DeliveryReport
 from codedcache.wire.nodes import StreamOrder, Ticket
 from codedcache.wire.problems import parse_answer

@@ -25,7 +25,7 @@ from codedcache.scheduling.events import Conditions, Event, Progressed, Refused,
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.scheduling.states import State
 from codedcache.shortages import exhaustion
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.wire.jobs import RowObjects, SharedPlan

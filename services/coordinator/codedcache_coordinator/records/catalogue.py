@@ -9,7 +9,6 @@ import asyncio
 import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import NamedTuple
 
@@ -19,9 +18,9 @@ from codedcache.coding.store import Store, layout_of
 from codedcache.errors import ConflictError, NotFoundError
 from codedcache.names import parse_slot
 from codedcache.web.clock import awake
-from codedcache.wire.api import FileInfo, StoreInfo
+from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
-from codedcache.wire.records import RowRecord, RowVersion, StoredFile, StoredObject
+from codedcache.wire.records import RowVersion, StoredFile, StoredObject
 from codedcache_coordinator.records.database import Database
 
 _FIELDS = "name", "size", "sha256", "weight", "modified", "revised"
@@ -140,21 +139,6 @@ class Catalogue:
             file.sha256,
         )
         return bytes(found[0][0] or b"") if found else None
-
-    async def record(self, number: int) -> RowRecord:
-        """A row with its files' checksums, as the servers keep it for a recovery."""
-        while True:
-            row = self.rows[number]
-            found = [
-                await self.checksums(Slot(number, position), file, 0, file.size) if file else b""
-                for position, file in enumerate(row.files)
-            ]
-            # Otherwise a file was replaced meanwhile, and the new row is read.
-            if None not in found:
-                checksums = tuple(own or b"" for own in found)
-                return RowRecord(
-                    store=StoreInfo(**asdict(self.store)), row=row, checksums=checksums
-                )
 
     async def commit(self, rows: Mapping[RowVersion, Mapping[int, bytes]]) -> None:
         """Replace rows in one transaction. The caller holds `changing`.

@@ -32,6 +32,7 @@ from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.protection import Protection
+from codedcache_coordinator.storing.row_records import record_of
 
 _SWEEP_SECONDS = 300
 """The time between two sweeps of a server, if nothing calls for one sooner."""
@@ -113,7 +114,7 @@ class Janitor:
 
         A server that fails to take it is left to its next sweep, since the change already stands.
         """
-        body = (await self._catalogue.record(new.number)).model_dump_json().encode()
+        body = (await record_of(self._catalogue, new.number)).model_dump_json().encode()
 
         async def send(server: int) -> None:
             name = self._nodes.names[server]
@@ -162,7 +163,7 @@ class Janitor:
                 try:
                     for number in list(catalogue.rows):
                         if versions.get(number, 0) < catalogue.rows[number].version:
-                            record = await catalogue.record(number)
+                            record = await record_of(catalogue, number)
                             await self._nodes.call(name, "POST", "/rows", record, long=True)
                 except DiskFullError:
                     await self._discard_unknown(server, garbage)

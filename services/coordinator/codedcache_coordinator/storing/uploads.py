@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from codedcache.coding.lanes import dealt_sizes
 from codedcache.errors import CodedCacheError, ShortageError, UnavailableError
 from codedcache.names import check_name
-from codedcache.web.app import Background
+from codedcache.web.background import Background
 from codedcache.web.disk_pools import DiskPool
 from codedcache.web.tasks import Locks
 from codedcache.wire.api import FileChange, FileInfo
