@@ -6,6 +6,7 @@ import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from ipaddress import ip_address
 from typing import Any, cast
 
@@ -18,6 +19,7 @@ from yarl import URL
 
 from codedcache.errors import ConflictError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES
+from codedcache.web.accepting import BACKLOG, Acceptor
 from codedcache.web.settings import NodeSettings
 
 _KEEP_ALIVE_SECONDS = 75
@@ -141,7 +143,9 @@ def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         both = family == socket.AF_INET6 and socket.has_dualstack_ipv6()
-        return socket.create_server((host, port), family=family, backlog=2048, dualstack_ipv6=both)
+        return socket.create_server(
+            (host, port), family=family, backlog=BACKLOG, dualstack_ipv6=both
+        )
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise ConflictError(
@@ -155,6 +159,23 @@ def own_url(settings: NodeSettings, listener: socket.socket) -> str:
     address, port = listener.getsockname()[:2]
     host = address if ip_address(address).is_unspecified else settings.host
     return str(URL.build(scheme="https" if settings.tls_cert else "http", host=host, port=port))
+
+
+class _Server(uvicorn.Server):
+    """uvicorn's server, with our own acceptor in place of the event loop's."""
+
+    def __init__(self, config: uvicorn.Config, listener: socket.socket, patience: float) -> None:
+        super().__init__(config)
+        self._listener, self._patience = listener, patience
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup([])
+        protocol = partial(_Protocol, self.config, self.server_state, self.lifespan.state)
+        self._acceptor = Acceptor(self._listener, protocol, self.config.ssl, 2 * self._patience)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        await self._acceptor.stop()
+        await super().shutdown()
 
 
 def serve(app: FastAPI, settings: NodeSettings, listener: socket.socket) -> bool:
@@ -180,12 +201,12 @@ def serve(app: FastAPI, settings: NodeSettings, listener: socket.socket) -> bool
         config.load()
     except (OSError, ssl.SSLError) as error:
         raise UsageError(f"Cannot load the TLS certificate and key: {error}.") from None
-    server, anew = uvicorn.Server(config), False
+    server, anew = _Server(config, listener, settings.patience), False
 
     def start_anew() -> None:
         nonlocal anew
         server.should_exit = anew = True
 
     app.state.start_anew = start_anew
-    server.run([listener.dup()])
+    server.run()
     return anew
