@@ -21,6 +21,7 @@ from codedcache.web.chunks import in_chunks
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.settings import MemberSettings
+from codedcache.web.stalls import allow_pauses
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import (
     CHECKSUM_HEADER,
@@ -144,6 +145,7 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
     async def upload(identifier: ObjectId, request: Request) -> Response:
         stored = StoredObject(id=identifier, size=int(request.headers.get("content-length", 0)))
         digest = xxh3_64()
+        allow_pauses(request.scope)
         # The room is taken before the body is asked for, so a refusal costs the sender nothing.
         async with disk.writing.within(objects.writing(stored), stored.size) as step:
             async for chunk in in_chunks(request.stream(), CHUNK):

@@ -1,7 +1,7 @@
 """What the four services share. Start with `app`, which every one of them builds on.
 
 app, gate, serving       a service: its routes, the checks before them, and its socket
-accepting                new connections
+accepting, stalls        new connections, and those that never finish a request
 bundles, ranges          the route of a bundle, and HTTP byte ranges
 counting, conditions     the bytes sent, and conditional requests
 peers, connection        calls to other nodes

@@ -11,6 +11,8 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
+from typing import Any
 
 from codedcache.web.background import Background
 from codedcache.web.logs import log
@@ -81,9 +83,12 @@ class Acceptor:
         self._rest = self._loop.call_later(_REST_SECONDS, self._watch)
 
     async def _open(self, connection: socket.socket) -> None:
-        seconds = self._handshake_seconds if self._tls else None
+        limits: dict[str, Any] = {}
+        if self._tls:
+            # A limit on closing would cut off a paused reader of the last response.
+            limits = {"ssl_handshake_timeout": self._handshake_seconds, "ssl_shutdown_timeout": inf}
         # A client that hangs up, or fails its handshake, knows that better than we do.
         with suppress(OSError):
             await self._loop.connect_accepted_socket(
-                self._protocol, connection, ssl=self._tls, ssl_handshake_timeout=seconds
+                self._protocol, connection, ssl=self._tls, **limits
             )

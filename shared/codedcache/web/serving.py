@@ -14,16 +14,13 @@ import uvicorn
 from fastapi import FastAPI
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 from starlette.types import Scope
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from yarl import URL
 
 from codedcache.errors import ConflictError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.accepting import BACKLOG, Acceptor
 from codedcache.web.settings import NodeSettings
-
-_KEEP_ALIVE_SECONDS = 75
-"""Longer than clients keep an idle connection, so that they never reuse one as it closes."""
+from codedcache.web.stalls import HEAD, WatchedProtocol, watch
 
 
 class Gathered:
@@ -63,7 +60,7 @@ class _CountingTransport:
         return getattr(self._transport, name)
 
 
-class _Protocol(HttpToolsProtocol):
+class _Protocol(WatchedProtocol):
     """uvicorn's HTTP/1.1, which here also counts bytes, bounds a head and declines upgrades."""
 
     _head: int | None = None
@@ -88,7 +85,6 @@ class _Protocol(HttpToolsProtocol):
             super().on_message_complete()
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
         # The parser would buffer a head of any size, before any token is checked.
         if self._head is not None:
             self._head += len(data)
@@ -171,9 +167,11 @@ class _Server(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup([])
         protocol = partial(_Protocol, self.config, self.server_state, self.lifespan.state)
-        self._acceptor = Acceptor(self._listener, protocol, self.config.ssl, 2 * self._patience)
+        self._acceptor = Acceptor(self._listener, protocol, self.config.ssl, HEAD * self._patience)
+        self._watch = asyncio.create_task(watch(self.server_state.connections, self._patience))
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._watch.cancel()
         await self._acceptor.stop()
         await super().shutdown()
 
@@ -192,7 +190,6 @@ def serve(app: FastAPI, settings: NodeSettings, listener: socket.socket) -> bool
         access_log=False,
         server_header=False,
         proxy_headers=False,
-        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=1,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,

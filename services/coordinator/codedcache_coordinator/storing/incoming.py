@@ -9,9 +9,8 @@ from xxhash import xxh3_64
 
 from codedcache.checksums import BLOCK, CHECKSUM, block_checksums
 from codedcache.coding.lanes import deal_lanes
-from codedcache.errors import DamageError, UsageError
+from codedcache.errors import DamageError
 from codedcache.web.chunks import in_chunks
-from codedcache.web.clock import Patience
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import Receipt
 from codedcache.wire.problems import parse_answer
@@ -22,7 +21,6 @@ _CHUNK = 16 * BLOCK
 """What each shard gets at a time. It is whole blocks, which are checksummed as they pass."""
 _REPEATABLE_BYTES = 4 << 20
 """About this much of an upload is kept in memory, for another attempt."""
-_STALL_SECONDS = 120
 
 
 class Incoming:
@@ -33,7 +31,7 @@ class Incoming:
     """
 
     def __init__(self, nodes: Nodes, chunks: AsyncIterable[bytes], shards: int) -> None:
-        self._nodes, self._rest = nodes, in_chunks(impatient(chunks), _CHUNK * shards)
+        self._nodes, self._rest = nodes, in_chunks(chunks, _CHUNK * shards)
         self._kept: list[bytes] | None = []
         self._next: asyncio.Future[bytes | None] | None = None
 
@@ -110,17 +108,3 @@ class Incoming:
                 room = sum(map(len, self._kept)) < _REPEATABLE_BYTES
                 self._kept = [*self._kept, chunk] if room else None
             yield chunk
-
-
-async def impatient(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-    """Give up on a client that stalls, since its upload blocks others of the same name."""
-    stream = aiter(chunks)
-    while True:
-        try:
-            async with Patience(_STALL_SECONDS):
-                chunk = await anext(stream, None)
-        except TimeoutError:
-            raise UsageError(f"The upload stalled for {_STALL_SECONDS} s; send it again.") from None
-        if chunk is None:
-            return
-        yield chunk

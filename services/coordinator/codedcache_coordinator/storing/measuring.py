@@ -15,7 +15,6 @@ from codedcache.errors import TooLargeError
 from codedcache.limits import MAX_FILE_BYTES
 from codedcache.web.chunks import in_chunks
 from codedcache.web.disk_watch import Disk
-from codedcache_coordinator.storing.incoming import impatient
 
 _CHUNK = 1 << 20
 
@@ -36,7 +35,7 @@ async def measured(
             yield await disk.reading.run(partial(os.pread, file.fileno(), _CHUNK, start))
 
     try:
-        async for chunk in in_chunks(impatient(chunks), _CHUNK):
+        async for chunk in in_chunks(chunks, _CHUNK):
             size += len(chunk)
             if size > most:
                 raise TooLargeError(f"The body is too large; the limit here is {most:,} bytes.")
