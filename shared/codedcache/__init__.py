@@ -19,6 +19,8 @@ The packages are best read in this order. The first seven do no I/O.
 The modules beside them are small, but for the first:
 
     client.py     the client for a running cluster
+    transport.py  its connections
+    racing.py     trying a host's addresses side by side
     locating.py   finding that cluster and its token
     saving.py     writing a fetched file
     errors.py     the tree of exceptions

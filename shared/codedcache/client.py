@@ -17,6 +17,7 @@ from codedcache.locating import connection
 from codedcache.names import url_path
 from codedcache.saving import saving
 from codedcache.tokens import load_token, user_token
+from codedcache.transport import http_client
 from codedcache.wire import api
 from codedcache.wire.problems import error_from, invalid
 from codedcache.wire.traffic import TrafficReport
@@ -54,9 +55,7 @@ class Client:
         except OSError as error:
             raise UsageError(f"Cannot load the TLS authority {ca}: {error}.") from None
         # Loading the system's authorities is slow, so a plain cluster gets a context with none.
-        self._http = httpx.Client(
-            verify=verify or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), trust_env=False
-        )
+        self._http = http_client(verify or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))
 
     @classmethod
     def connect(

@@ -16,6 +16,7 @@ from codedcache.replay.downloads import Download, run_downloads
 from codedcache.replay.results import Served
 from codedcache.replay.trace import Trace
 from codedcache.tokens import user_token
+from codedcache.transport import http_client
 
 _PAYLOAD = re.compile(r"^codedcache_payload_bytes_total (\S+)$", re.MULTILINE)
 _NAMED = 10
@@ -95,7 +96,7 @@ class Replay:
     def _counters(self) -> dict[str, int]:
         """The payload so far of each sender that answers."""
         counters = {}
-        with httpx.Client(verify=self._tls, trust_env=False) as http:
+        with http_client(self._tls) as http:
             for name, url in (self._servers | self._neighbours).items():
                 token = self._token if name in self._servers else user_token(self._token)
                 get = partial(http.get, headers={"Authorization": f"Bearer {token}"})

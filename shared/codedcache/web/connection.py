@@ -19,6 +19,7 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 from yarl import URL
 
 from codedcache.limits import MAX_HEAD_BYTES
+from codedcache.racing import race
 from codedcache.web.clock import Patience, awake
 
 _IDLE_SECONDS = 15
@@ -113,7 +114,10 @@ class Connection(asyncio.BufferedProtocol):
             context = (tls or _system_tls()) if url.scheme == "https" else None
             async with Patience(seconds):
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    lambda: cls(url.raw_authority), url.raw_host or "", url.port or 0, ssl=context
+                    lambda: cls(url.raw_authority),
+                    sock=await race(url.raw_host or "", url.port or 0),
+                    ssl=context,
+                    server_hostname=url.raw_host if context else None,
                 )
         except ValueError as error:
             # A certificate's failure is both kinds of error.

@@ -1,0 +1,45 @@
+"""The httpx client of the commands, which races a host's addresses as nodes do."""
+
+import socket
+import ssl
+from ipaddress import ip_address
+from typing import Any
+
+import httpcore
+import httpx
+from httpcore._backends.sync import SyncStream
+
+
+class _RacingBackend(httpcore.SyncBackend):
+    def connect_tcp(
+        self, host: str, port: int, timeout: float | None = None, *more: Any, **options: Any
+    ) -> httpcore.NetworkStream:
+        if _is_address(host):
+            return super().connect_tcp(host, port, timeout, *more, **options)
+        # Loading asyncio would slow every command, and an address has nothing to race against.
+        from codedcache.racing import race_blocking
+
+        try:
+            connection = race_blocking(host, port, timeout)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        except TimeoutError as error:
+            raise httpcore.ConnectTimeout("timed out") from error
+        except (OSError, UnicodeError) as error:
+            raise httpcore.ConnectError(error) from error
+        return SyncStream(connection)
+
+
+def http_client(tls: ssl.SSLContext) -> httpx.Client:
+    """A client that trusts what `tls` does, and takes no proxy from the environment."""
+    transport = httpx.HTTPTransport(verify=tls, trust_env=False)
+    # httpcore is made to take a backend, but httpx has no way to pass one on.
+    transport._pool._network_backend = _RacingBackend()
+    return httpx.Client(transport=transport, trust_env=False)
+
+
+def _is_address(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True
