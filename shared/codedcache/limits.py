@@ -11,6 +11,13 @@ MAX_WINDOW_SECONDS = 60
 UNLIMITED = 1e15
 """The highest speed, in bytes a second. It stands for no limit, since JSON has no infinity."""
 MAX_JSON_BYTES = 64 << 20
+"""A body that grows with the library: a delivery, a placement, or an order to a storage server."""
+MAX_HEARTBEAT_BYTES = 4 << 20
+"""It has up to 64 bytes for each open request, and 160 for each user."""
+MAX_SMALL_BODY_BYTES = 1 << 20
+"""Any other body. The longest lists every user."""
+MAX_JSON_ITEMS = 10 * MAX_OPEN_REQUESTS
+"""The strings, commas and opening brackets in a body that users may send; a request takes six."""
 MAX_HEAD_BYTES = 64 << 10
 """A request's line and headers."""
 MAX_RANGES = 256

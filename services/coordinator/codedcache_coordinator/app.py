@@ -33,7 +33,7 @@ from codedcache_coordinator.delivering.traffic import TrafficWatch
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
 from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.routes import between_nodes, files, members, operating, placement
+from codedcache_coordinator.routes import RULES, between_nodes, files, members, operating, placement
 from codedcache_coordinator.routes import deliveries as delivery_routes
 from codedcache_coordinator.settings import Settings
 from codedcache_coordinator.storing.changes import Changes
@@ -149,7 +149,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         running=running,
         unready=unready,
         metrics=metrics,
-        uploads=["/v1/files/"],
+        rules=RULES,
     )
     for router in (
         files.router(catalogue, uploads, partial(measured, settings.data_dir, disk)),

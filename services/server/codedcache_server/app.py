@@ -15,11 +15,13 @@ from codedcache.checksums import checksum
 from codedcache.coding import kernel
 from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Store
 from codedcache.errors import DamageError, ForbiddenError, ShortageError, UnavailableError
-from codedcache.web.app import BINARY_BODY, OPERATOR, create_app, json_response, read_body
+from codedcache.limits import MAX_FILE_BYTES, MAX_JSON_BYTES
+from codedcache.web.app import BINARY_BODY, create_app, json_response, read_body
 from codedcache.web.bundles import add_bundle_route, bundle_path, is_piece, work_of
 from codedcache.web.chunks import in_chunks
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
+from codedcache.web.rules import Rule
 from codedcache.web.settings import MemberSettings
 from codedcache.web.stalls import allow_pauses
 from codedcache.wire.api import Traffic
@@ -44,6 +46,12 @@ from codedcache_server.records import Records
 
 Settings = MemberSettings
 _SCRUB_STEP = 2 * CHUNK
+_RULES = (
+    Rule("/v1/bundles/", ["GET"], users=True),
+    Rule("/v1/uploads/", limit=MAX_FILE_BYTES, streamed=True),
+    Rule("/v1/rows/", limit=MAX_FILE_BYTES, streamed=True),
+    Rule("/v1/", limit=MAX_JSON_BYTES),
+)
 
 
 def build(settings: Settings, url: str) -> FastAPI:
@@ -83,7 +91,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         running=partial(member.running, keep_looking),
         unready=member.unready,
         metrics=metrics,
-        uploads=["/v1/uploads/", "/v1/rows/"],
+        rules=_RULES,
         boot=member.boot,
     )
 
@@ -109,7 +117,7 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     object_routes = _object_routes(member, objects, jobs)
     for router in (_job_routes(jobs), object_routes, record_routes(member.disk, records)):
-        app.include_router(router, prefix="/v1", dependencies=[*OPERATOR, Depends(meant_for_us)])
+        app.include_router(router, prefix="/v1", dependencies=[Depends(meant_for_us)])
     return app
 
 

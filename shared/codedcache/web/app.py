@@ -2,13 +2,13 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.metadata import version
 from typing import Any, TypeVar
 
 import anyio
-from fastapi import Depends, FastAPI, Request, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -32,15 +32,14 @@ from codedcache.errors import (
     UsageError,
 )
 from codedcache.web.clock import keep_time
-from codedcache.web.gate import Gate, operator_only, problem_response
+from codedcache.web.gate import CUT_SHORT, Gate, problem_response
 from codedcache.web.logs import log
+from codedcache.web.rules import Rule
 from codedcache.web.viewer import add_viewer
 from codedcache.wire.nodes import BOOT
 from codedcache.wire.problems import Problem, invalid
 
 VERSION = version("codedcache")
-OPERATOR = [Depends(operator_only)]
-"""The dependencies of a route that the users' token may not call."""
 BETWEEN_NODES = "between nodes (not public)"
 """The tag of the routes that only the cluster's own nodes call."""
 BINARY = "application/octet-stream"
@@ -68,13 +67,14 @@ def create_app(
     running: Callable[[], AbstractAsyncContextManager[object]],
     unready: Callable[[], str | None],
     metrics: CollectorRegistry,
-    uploads: Collection[str] = (),
+    rules: Sequence[Rule] = (),
     boot: str = "",
 ) -> "Service":
     """A service with tokens, errors, health and metrics, to which a node adds its routes.
 
     `running` is entered while the service serves. `unready` says why it cannot work yet. `boot`
-    tells this process from any other that has had its name or its address.
+    tells this process from any other that has had its name or its address. `rules` say who may send
+    what to its routes.
     """
 
     @asynccontextmanager
@@ -98,7 +98,7 @@ def create_app(
     add_viewer(app)
     ProcessCollector(registry=metrics)
     counter = Counter("codedcache_responses", "HTTP responses.", ["status"], registry=metrics)
-    app.gate = Gate(app.dispatch, token, uploads, counter)
+    app.gate = Gate(app.dispatch, token, rules, counter)
     for kind in (CodedCacheError, RequestValidationError, HTTPException, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
 
@@ -185,7 +185,7 @@ async def _explain(request: Request, error: Exception) -> Response:
         response.headers.update(error.headers or {})
         return response
     if not isinstance(error, CodedCacheError):
-        error = UsageError("The connection closed before the body was complete.")
+        error = UsageError(CUT_SHORT)
     ours = error.status >= 500 or isinstance(error, DamageError)
     if ours and not request.scope["path"].startswith("/health/"):
         log.warning("%s", error)

@@ -1,30 +1,36 @@
-"""The checks that a request passes before its body is read.
+"""The checks that a request passes before a route sees it.
 
-They are of its token, its size, and whether its body means what the routes take it to mean.
+They are of its token, its size, and whether its body means what the routes take it to mean. All
+that the head can tell is judged before a byte of the body is read.
 """
 
 import base64
 import hmac
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import chain
+from itertools import chain, islice
 
-from fastapi import Request
 from fastapi.responses import JSONResponse
 from prometheus_client import Counter
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from codedcache.errors import AuthError, CodedCacheError, ForbiddenError, TooLargeError, UsageError
-from codedcache.limits import MAX_FILE_BYTES, MAX_HEAD_BYTES, MAX_JSON_BYTES
+from codedcache.limits import MAX_HEAD_BYTES, MAX_JSON_ITEMS
 from codedcache.tokens import is_user_token, user_token
+from codedcache.web.rules import READS, Rule, rule_for
 from codedcache.web.viewer import VIEWER_FILES
 from codedcache.wire.problems import Problem
 
+CUT_SHORT = "The connection closed before the body was complete."
 _OPEN_PATHS = {"/health/live", "/health/ready", "/openapi.json", "/docs", *VIEWER_FILES}
-_SAFE = "GET", "HEAD", "OPTIONS", "PROPFIND"
 _OPERATORS = "the operator's token, which `codedcache token --state DIR` prints"
 _USERS = "the users' token, which `codedcache token --user --state DIR` prints"
+_MARK = re.compile(rb"[,\[{]")
+_STRING_OR_MARK = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[,\[{]', re.DOTALL)
+
+Fields = Mapping[bytes, bytes]
 
 
 def problem_response(error: CodedCacheError) -> JSONResponse:
@@ -35,11 +41,11 @@ def problem_response(error: CodedCacheError) -> JSONResponse:
     return JSONResponse(problem.model_dump(), error.status, headers)
 
 
-async def operator_only(request: Request) -> None:
-    if not request.scope["operator"]:
-        raise ForbiddenError(
-            f"The users' token may only request and fetch. This needs {_OPERATORS}."
-        )
+def refusal(status: int, message: str) -> UsageError:
+    """A usage error for which HTTP has a more exact status than 400."""
+    error = UsageError(message)
+    error.status = status
+    return error
 
 
 class Gate:
@@ -48,11 +54,8 @@ class Gate:
     It notes in `scope["operator"]` which of the two tokens a request has.
     """
 
-    def __init__(
-        self, app: ASGIApp, token: str, uploads: Collection[str], counter: Counter
-    ) -> None:
-        """`uploads` are the prefixes of the paths to which whole files may be sent."""
-        self._app, self._uploads, self._count_of = app, tuple(uploads), cache(counter.labels)
+    def __init__(self, app: ASGIApp, token: str, rules: Sequence[Rule], counter: Counter) -> None:
+        self._app, self._rules, self._count_of = app, rules, cache(counter.labels)
         self._user = user_token(token).encode()
         self._operator = None if is_user_token(token) else token.encode()
 
@@ -63,11 +66,12 @@ class Gate:
 
         fields = dict(reversed(scope["headers"]))
         held_back = b"expect" in fields
+        gathered: list[Message] = []
 
         async def inviting() -> Message:
             nonlocal held_back
             held_back = False
-            return await receive()
+            return gathered.pop() if gathered else await receive()
 
         async def counting(message: Message) -> None:
             if message["type"] == "http.response.start":
@@ -78,50 +82,73 @@ class Gate:
             await send(message)
 
         try:
-            if scope["path"] not in _OPEN_PATHS:
-                scope["operator"] = self._is_operator(scope, fields)
-            self._check_size(scope, fields)
-            if scope["method"] not in _SAFE:
-                _check_meaning(Headers(scope=scope))
+            rule = self._admit(scope, fields)
+            if rule and not rule.streamed and _has_body(fields):
+                gathered.append(await _gather(inviting, rule))
         except CodedCacheError as error:
             await problem_response(error)(scope, receive, counting)
         else:
             await self._app(scope, inviting, counting)
 
-    def _is_operator(self, scope: Scope, fields: Mapping[bytes, bytes]) -> bool:
-        kind, _, value = fields.get(b"authorization", b"").partition(b" ")
-        given = b""
-        if kind.lower() == b"bearer":
-            given = value.strip()
-        # A browser repeats Basic credentials by itself, even for another site's forms. Only a
-        # script from our own origin can add a header, so changes need one.
-        elif kind.lower() == b"basic" and (
-            scope["method"] in _SAFE or b"x-requested-with" in fields
-        ):
-            try:
-                given = base64.b64decode(value).partition(b":")[2]
-            except ValueError:
-                given = b""
+    def _admit(self, scope: Scope, fields: Fields) -> Rule | None:
+        """Judge a request's head. Returns the rule for its body, or None if no route reads one."""
+        head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
+        if sum(map(len, head)) > MAX_HEAD_BYTES:
+            raise TooLargeError(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
+        if scope["path"] in _OPEN_PATHS:
+            return None
+        scheme, token = _credentials(fields)
+        scope["operator"] = self._is_operator(token)
+        rule = rule_for(self._rules, scope["method"], scope["path"])
+        if rule.inert:
+            return None
+        if self._operator and not (rule.users or scope["operator"]):
+            raise ForbiddenError(
+                f"The users' token may only request and fetch. This needs {_OPERATORS}."
+            )
+        if scope["method"] not in READS:
+            # A browser repeats Basic credentials by itself, even for another site's forms. Only a
+            # script from our own origin can add a header, so changes need one.
+            if scheme == b"basic" and b"x-requested-with" not in fields:
+                raise ForbiddenError(
+                    "A change with Basic authentication needs an X-Requested-With header; add "
+                    "one, or send the token as a bearer token."
+                )
+            _check_meaning(Headers(scope=scope))
+        _check_length(scope, fields, rule)
+        return rule
+
+    def _is_operator(self, given: bytes) -> bool:
         operator = self._operator is not None and hmac.compare_digest(given, self._operator)
         if not (hmac.compare_digest(given, self._user) or operator):
             whose = f"{_OPERATORS}; or, to read, {_USERS}" if self._operator else _USERS
             raise AuthError(f"The token is missing or wrong. This node takes {whose}.")
         return operator
 
-    def _check_size(self, scope: Scope, fields: Mapping[bytes, bytes]) -> None:
-        head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
-        if sum(map(len, head)) > MAX_HEAD_BYTES:
-            raise TooLargeError(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
-        upload = scope["method"] != "PATCH" and scope["path"].startswith(self._uploads)
-        # Only these routes bound a body as they read it, or never read it.
-        open_ended = scope["method"] == "PROPFIND" or (upload and scope["method"] == "PUT")
-        if b"transfer-encoding" in fields and not (
-            open_ended and Headers(scope=scope).getlist("transfer-encoding") == ["chunked"]
-        ):
+
+def _credentials(fields: Fields) -> tuple[bytes, bytes]:
+    """The scheme of authentication in lower case, and the token, which is empty if none is seen."""
+    scheme, _, value = fields.get(b"authorization", b"").partition(b" ")
+    if (scheme := scheme.lower()) != b"basic":
+        return scheme, value.strip() if scheme == b"bearer" else b""
+    try:
+        return scheme, base64.b64decode(value).partition(b":")[2]
+    except ValueError:
+        return scheme, b""
+
+
+def _has_body(fields: Fields) -> bool:
+    return b"transfer-encoding" in fields or int(fields.get(b"content-length", 0)) > 0
+
+
+def _check_length(scope: Scope, fields: Fields, rule: Rule) -> None:
+    if b"transfer-encoding" in fields:
+        codings = [coding.lower() for coding in Headers(scope=scope).getlist("transfer-encoding")]
+        # Of the routes that read their own bodies, only those of PUT can do without a length.
+        if codings != ["chunked"] or (rule.streamed and scope["method"] != "PUT"):
             raise UsageError("The body's length is unknown; send it with a Content-Length.")
-        limit = MAX_FILE_BYTES if upload else MAX_JSON_BYTES
-        if int(fields.get(b"content-length", 0)) > limit:
-            raise TooLargeError(f"The body is too large; the limit here is {limit:,} bytes.")
+    elif int(fields.get(b"content-length", 0)) > rule.limit:
+        raise _too_large(rule)
 
 
 def _check_meaning(headers: Headers) -> None:
@@ -129,12 +156,34 @@ def _check_meaning(headers: Headers) -> None:
     if "content-range" in headers:
         raise UsageError("Part of a file cannot be stored; send all of it, without Content-Range.")
     if any(field.lower() not in ("", "identity") for field in headers.getlist("content-encoding")):
-        raise _refusal(415, "An encoded body is not understood; send it without Content-Encoding.")
+        raise refusal(415, "An encoded body is not understood; send it without Content-Encoding.")
     if any(field.lower() != "100-continue" for field in headers.getlist("expect")):
-        raise _refusal(417, "The only expectation that can be met is 100-continue.")
+        raise refusal(417, "The only expectation that can be met is 100-continue.")
 
 
-def _refusal(status: int, message: str) -> UsageError:
-    error = UsageError(message)
-    error.status = status
-    return error
+async def _gather(receive: Receive, rule: Rule) -> Message:
+    """A whole body as one message. One that states no length is refused on passing the limit."""
+    gathered, more = bytearray(), True
+    while more:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise UsageError(CUT_SHORT)
+        gathered += message.get("body", b"")
+        more = message.get("more_body", False)
+        if len(gathered) > rule.limit:
+            raise _too_large(rule)
+    if rule.users and len(gathered) > MAX_JSON_ITEMS:
+        _check_items(gathered)
+    return {"type": "http.request", "body": bytes(gathered), "more_body": False}
+
+
+def _check_items(body: bytearray) -> None:
+    """Refuse JSON of too many items. Parsed, the three bytes of `{},` take about eighty."""
+    # Python's parser also takes UTF-16 and UTF-32, in which a quote's byte may be no quote.
+    items = (_MARK if b"\0" in body else _STRING_OR_MARK).finditer(body)
+    if next(islice(items, MAX_JSON_ITEMS, None), None):
+        raise TooLargeError(f"The body has too many items; the limit is {MAX_JSON_ITEMS:,}.")
+
+
+def _too_large(rule: Rule) -> TooLargeError:
+    return TooLargeError(f"The body is too large; the limit here is {rule.limit:,} bytes.")

@@ -7,5 +7,16 @@
     operating       status, scrub, heal and recovery
     between_nodes   what only the other nodes call: heartbeats, and the steps of a read
 
-A route's docstring is its public description.
+A route's docstring is its public description. Users may read; `RULES` says what else they may do.
 """
+
+from codedcache.limits import MAX_FILE_BYTES, MAX_HEARTBEAT_BYTES, MAX_JSON_BYTES
+from codedcache.web.rules import Rule
+
+RULES = (
+    Rule("/v1/requests", ["POST"], users=True),
+    Rule("/v1/nodes", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
+    Rule("/v1/deliveries", ["POST"], users=True, limit=MAX_JSON_BYTES),
+    Rule("/v1/placement", ["POST"], limit=MAX_JSON_BYTES),
+    Rule("/v1/files/", ["PUT"], limit=MAX_FILE_BYTES, streamed=True),
+)

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query
 
-from codedcache.web.app import OPERATOR
 from codedcache.wire import api
 from codedcache.wire.nodes import JobId
 from codedcache.wire.traffic import LONGEST_PERIOD, TrafficReport
@@ -53,7 +52,7 @@ def router(deliveries: Deliveries, reports: Reports, traffic: TrafficWatch) -> A
         """How long streamed requests wait for each other."""
         return api.Window(seconds=deliveries.window)
 
-    @routes.put("/window", dependencies=OPERATOR)
+    @routes.put("/window")
     async def set_window(window: api.Window) -> api.Window:
         """Change how long streamed requests wait for each other, until the next restart."""
         deliveries.window = window.seconds

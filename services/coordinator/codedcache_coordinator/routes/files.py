@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from codedcache.web.app import BETWEEN_NODES, BINARY_BODY, OPERATOR
+from codedcache.web.app import BETWEEN_NODES, BINARY_BODY
 from codedcache.web.conditions import check_change, is_unchanged, validators
 from codedcache.wire import api
 from codedcache.wire.nodes import FolderListing
@@ -40,8 +40,7 @@ def router(
             return Response(status_code=304, headers=validators(info))
         return _entry(info)
 
-    change: dict[str, Any] = {"tags": ["files"], "dependencies": OPERATOR}
-    change["response_model"] = api.FileInfo
+    change: dict[str, Any] = {"tags": ["files"], "response_model": api.FileInfo}
 
     @routes.put("/files/{name:name}", openapi_extra=BINARY_BODY, **change)
     async def put_file(
@@ -71,7 +70,7 @@ def router(
         """Change a file's weight or modification time. The caches stay valid."""
         return _entry(await uploads.amend(name, given, partial(check_change, request.headers)))
 
-    @routes.delete("/files/{name:name}", tags=["files"], dependencies=OPERATOR, status_code=204)
+    @routes.delete("/files/{name:name}", tags=["files"], status_code=204)
     async def delete_file(name: str, request: Request) -> None:
         """Delete a file. Reads of it that are open go on to their end."""
         await uploads.remove(name, partial(check_change, request.headers))

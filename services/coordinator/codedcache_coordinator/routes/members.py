@@ -6,7 +6,6 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 
 from codedcache.errors import NotFoundError
-from codedcache.web.app import OPERATOR
 from codedcache.wire import api
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.nodes import Nodes
@@ -18,7 +17,7 @@ from codedcache_coordinator.records.segment_log import SegmentLog
 def router(
     database: Database, admission: Admission, nodes: Nodes, segment_log: SegmentLog
 ) -> APIRouter:
-    routes = APIRouter(tags=["members"], dependencies=OPERATOR)
+    routes = APIRouter(tags=["members"])
 
     @routes.delete("/users/{user}", status_code=204)
     async def retire_user(user: api.UserNumber) -> None:

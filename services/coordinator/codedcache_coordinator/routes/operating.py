@@ -4,7 +4,6 @@ from collections.abc import Awaitable, Callable
 
 from fastapi import APIRouter
 
-from codedcache.web.app import OPERATOR
 from codedcache.wire import api
 from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.repair import Repair
@@ -24,17 +23,17 @@ def router(
         await janitor.informed()
         return status()
 
-    @routes.post("/scrub", dependencies=OPERATOR)
+    @routes.post("/scrub")
     async def scrub() -> api.ScrubReport:
         """Check every block on every server."""
         return await repair.scrub()
 
-    @routes.post("/servers/{server}/heal", dependencies=OPERATOR)
+    @routes.post("/servers/{server}/heal")
     async def heal(server: str) -> api.HealReport:
         """Rebuild what is damaged or missing on a server."""
         return await repair.heal(server)
 
-    @routes.post("/recovery", dependencies=OPERATOR)
+    @routes.post("/recovery")
     async def recover_catalogue() -> api.RecoveryReport:
         """Rebuild the catalogue from the storage servers."""
         return await recover()

@@ -2,7 +2,6 @@
 
 from fastapi import APIRouter
 
-from codedcache.web.app import OPERATOR
 from codedcache.wire import api
 from codedcache_coordinator.caching.placing import Placing
 
@@ -10,7 +9,7 @@ from codedcache_coordinator.caching.placing import Placing
 def router(placing: Placing) -> APIRouter:
     routes = APIRouter(tags=["placement"])
 
-    @routes.post("/placement", dependencies=OPERATOR)
+    @routes.post("/placement")
     async def place(order: api.PlacementOrder) -> api.PlacementReport:
         """Fill the users' caches. Only what they do not hold yet is sent."""
         return await placing.place(order)

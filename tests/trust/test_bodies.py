@@ -1,0 +1,113 @@
+"""A body is judged before it is read, and all that the limits admit still fits."""
+
+import json
+import socket
+from pathlib import Path
+
+import pytest
+
+from codedcache import limits
+from codedcache.tokens import user_token
+from codedcache.wire.nodes import MOST_REPORTED, Culprits, Heartbeat
+from tests.trust.faults import cluster_in
+from tests.trust.test_access import NODES, routes
+
+JSON = {"Content-Type": "application/json"}
+CHUNKED = "Transfer-Encoding: chunked"
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with cluster_in(tmp_path_factory.mktemp("bodies")) as cluster:
+        cluster.put({"a": 1000})
+        cluster.users = user_token(cluster.token)
+        yield cluster
+
+
+def first_status(cluster, node, line, token, *fields, body=b""):
+    """The status that comes while the request is still unfinished. 100 asks for its body."""
+    head = [f"{line} HTTP/1.1", "Host: x", f"Authorization: Bearer {token}", *fields, "", ""]
+    with socket.create_connection(("127.0.0.1", cluster.ports[node]), timeout=60) as connection:
+        connection.sendall("\r\n".join(head).encode() + body)
+        return int(connection.recv(4096).split()[1])
+
+
+def peak_memory(cluster):
+    status = Path(f"/proc/{cluster.processes['coordinator'].pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) << 10
+
+
+@pytest.mark.parametrize("length", ["Content-Length: 1000", CHUNKED])
+@pytest.mark.parametrize("node", ["coordinator", "A"])
+def test_the_wrong_token_is_refused_before_the_body_is_asked_for(cluster, node, length):
+    forbidden = [
+        f"{method} {path}"
+        for method, _, path in routes(cluster, node)
+        if cluster.http(method, node, path, cluster.users).status_code == 403
+    ]
+    assert len(forbidden) > 8
+    for line in forbidden:
+        fields = length, "Expect: 100-continue"
+        assert first_status(cluster, node, line, cluster.users, *fields) == 403, line
+
+
+@pytest.mark.parametrize("node", [name for name in NODES if name != "A"])
+def test_only_the_routes_that_need_a_large_body_take_one(cluster, node):
+    large = {"PUT /v1/files/a", "POST /v1/placement", "POST /v1/deliveries", "POST /v1/nodes"}
+    token = cluster.token if node == "coordinator" else cluster.users
+    fields = f"Content-Length: {limits.MAX_SMALL_BODY_BYTES + 1}", "Expect: 100-continue"
+    for method, _, path in routes(cluster, node):
+        if not path.startswith("/health/"):
+            line = f"{method} {path}"
+            status = first_status(cluster, node, line, token, *fields)
+            assert status == (100 if line in large else 413), line
+
+
+def test_a_chunked_body_is_taken_up_to_the_limit(cluster):
+    window = iter([b'{"seconds"', b": 0}"])
+    answer = cluster.http("PUT", "coordinator", "/v1/window", headers=JSON, content=window)
+    assert answer.json() == {"seconds": 0}
+    size = limits.MAX_SMALL_BODY_BYTES + 1
+    endless = b"%x\r\n%s\r\n" % (size, b" " * size)
+    line = "POST /v1/requests"
+    assert first_status(cluster, "coordinator", line, cluster.users, CHUNKED, body=endless) == 413
+
+
+@pytest.mark.parametrize(
+    ("path", "encoding", "status"),
+    [("placement", "utf-8", 403), ("deliveries", "utf-8", 413), ("deliveries", "utf-16", 413)],
+)
+def test_json_from_a_user_is_not_blown_up_in_memory(cluster, path, encoding, status):
+    # In UTF-16, one byte of this scheme's name is that of a quote.
+    text = '{"scheme": "\u2200", "requests": [' + "{}," * (4 << 20) + "{}]}"
+    body, before = text.encode(encoding), peak_memory(cluster)
+    answer = cluster.http("POST", "coordinator", f"/v1/{path}", cluster.users, JSON, content=body)
+    assert answer.status_code == status
+    assert peak_memory(cluster) - before < 4 * len(body)
+
+
+def test_the_largest_bodies_that_the_limits_admit_reach_their_routes(cluster):
+    def detail(path, body, token=cluster.users):
+        text = json.dumps(body, indent=1 if "requests" in body else None)
+        answer = cluster.http("POST", "coordinator", path, token, JSON, content=text)
+        return answer.json()["detail"]
+
+    name = '[{a, "é"}], ' * 20
+    order = {"requests": [{"user": 1, "file": name}] * limits.MAX_OPEN_REQUESTS}
+    assert "There is no file" in detail("/v1/deliveries", order)
+    order = {"weights": {f"{name}{number}": 1 / 3 for number in range(20_000)}}
+    assert "There is no file" in detail("/v1/placement", order, cluster.token)
+    users = list(range(1, limits.MAX_USERS + 1))
+    culprits = Culprits(users=users, rows=[1 << 61] * 1024).model_dump()
+    assert "request" in detail(f"/v1/requests/{'0' * 32}/culprits", culprits).lower()
+    beat = Heartbeat(
+        role="user",
+        name="nobody",
+        urls=[cluster.url("1-2")],
+        boot="",
+        cluster=None,
+        damaged=["0" * 32] * MOST_REPORTED,
+        progress={f"{n:032x}": 1 << 38 for n in range(limits.MAX_OPEN_REQUESTS + len(users))},
+        links=dict.fromkeys(map(str, users), (1e14 / 3,) * 4),
+    )
+    assert "cannot name a user" in detail("/v1/nodes", beat.model_dump())
