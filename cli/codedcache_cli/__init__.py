@@ -3,7 +3,7 @@
 Start at `main.py`, which gathers the commands. `commands/` declares them, `options.py` has the
 options that they share, and the other modules do their work:
 
-    put, sync, get, rm    sources.py and remote.py find files; library.py stores them;
+    put, sync, get, rm    sources/ finds files; library.py stores them;
                           syncing.py deletes what a source lacks; fetching.py reads them back
     place, deliver, demo  asking.py makes the requests; delivering.py has the common steps;
                           demo.py runs them all, by default on the files of samples.py

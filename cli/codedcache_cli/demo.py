@@ -33,7 +33,8 @@ from codedcache_cli.options import given
 from codedcache_cli.progress import say
 from codedcache_cli.samples import sample_files, write_samples
 from codedcache_cli.signals import signals_held
-from codedcache_cli.sources import find_files, local_source
+from codedcache_cli.sources.local import local_source
+from codedcache_cli.sources.walk import find_files
 from codedcache_cli.tables import weights_for
 
 _MAX_SAMPLES = 64

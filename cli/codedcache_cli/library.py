@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from codedcache.client import Client, Progress
 from codedcache.errors import AuthError, CodedCacheError, UnavailableError
+from codedcache.uploading import storable_time
 from codedcache.wire.api import FileInfo
 from codedcache_cli.progress import counting, say
 from codedcache_cli.reports import printable
-from codedcache_cli.sources import Found, Source
+from codedcache_cli.sources.entries import Source
+from codedcache_cli.sources.walk import Found
 
 _SAME_TIME = 1e-3
 """Modification times within this many seconds count as equal."""
@@ -79,13 +82,23 @@ class Storing:
         present = {info.name: info for info in client.files()}
         label = f"{'Comparing' if self.dry_run else 'Storing'} {len(files):,} file"
         with counting(
-            label + "s" * (len(files) != 1), sum(f.size for f in files.values())
+            label + "s" * (len(files) != 1), sum(f.size or 0 for f in files.values())
         ) as advance:
-            for name in sorted(files, key=lambda name: (-files[name].size, name)):
+            for name in sorted(files, key=lambda name: (-(files[name].size or 0), name)):
                 with tally.going_on(name, "stored"):
                     self._store(client, name, files[name], present.get(name), advance, tally)
         if tally.unchanged:
             say(f"Unchanged, and not sent: {len(tally.unchanged):,}.")
+
+    def send(
+        self, client: Client, name: str, source: Source, progress: Progress | None = None
+    ) -> FileInfo:
+        """Store one file, whatever the store holds."""
+        put = partial(client.put, name, weight=self.weights.get(name), progress=progress)
+        if isinstance(source.where, Path):
+            return put(source.where)
+        with source.open() as file:
+            return put(file, size=source.size, modified=storable_time(source.modified))
 
     def _store(
         self,
@@ -96,23 +109,17 @@ class Storing:
         advance: Progress,
         tally: Tally,
     ) -> None:
-        weight, time = self.weights.get(name), source.modified
+        weight, time = self.weights.get(name), storable_time(source.modified)
         same_time = bool(old and time is not None and abs(old.modified - time) < _SAME_TIME)
-        quick = same_time and self.trust_times and not self.checksum
-        if old and old.size == source.size and (quick or old.sha256 == source.sha256()):
+        quick = same_time and self.trust_times and not self.checksum and source.size is not None
+        if old and source.size in (old.size, None) and (quick or old.sha256 == source.sha256()):
             time = time if self.trust_times and not same_time else None
             if not self.dry_run and (time is not None or weight not in (None, old.weight)):
                 old = client.amend(name, weight=weight, modified=time)
-            advance(source.size)
+            advance(source.size or 0)
             tally.files.append(old)
             tally.unchanged.append(name)
             return
-        if not self.dry_run and isinstance(source.where, Path):
-            tally.files.append(client.put(name, source.where, weight=weight, progress=advance))
-        elif not self.dry_run:
-            with source.open() as file:
-                given = {"weight": weight, "modified": time}
-                tally.files.append(
-                    client.put(name, file, progress=advance, size=source.size, **given)
-                )
+        if not self.dry_run:
+            tally.files.append(self.send(client, name, source, advance))
         tally.stored.append(name)

@@ -22,6 +22,7 @@ The modules beside them are small, but for the first:
     transport.py  its connections
     racing.py     trying a host's addresses side by side
     locating.py   finding that cluster and its token
+    uploading.py  reading a file that is to be stored
     saving.py     writing a fetched file
     errors.py     the tree of exceptions
     shortages.py  the errors for a lack of disk, memory or descriptors

@@ -18,15 +18,14 @@ from codedcache.names import url_path
 from codedcache.saving import saving
 from codedcache.tokens import load_token, user_token
 from codedcache.transport import http_client
+from codedcache.uploading import Progress as Progress
+from codedcache.uploading import upload_body
 from codedcache.wire import api
 from codedcache.wire.problems import error_from, invalid
 from codedcache.wire.traffic import TrafficReport
 
-Progress = Callable[[int], object]
-"""Called with the number of bytes that have just been moved."""
 Answer = TypeVar("Answer")
 Body = TypeVar("Body", bound=BaseModel)
-_CHUNK = 1 << 20
 _QUICK = httpx.Timeout(60, connect=10)
 """For calls that the coordinator answers from what it knows."""
 _LONG = httpx.Timeout(None, connect=10)
@@ -91,21 +90,15 @@ class Client:
 
         Without `weight`, a replaced file keeps the weight that it had. Without `modified`, its time
         is that of its path, or else the present. A stream goes faster if its `size` is given.
+        If the source fails or changes while it is read, the stored file stays as it was.
         """
-        content: bytes | Iterator[bytes]
-        if isinstance(source, bytes):
-            content, size = source, len(source)
-        elif isinstance(source, str | os.PathLike):
-            facts = Path(source).stat()
-            size, modified = facts.st_size, facts.st_mtime if modified is None else modified
-            content = _chunks(Path(source), size, progress)
-        else:
-            content = _stream(source, size, progress)
-        given = _order(api.FileChange, weight=weight, modified=modified)
-        options: dict[str, Any] = {"params": {k: v for k, v in given.items() if v is not None}}
-        options["headers"] = {} if size is None else {"Content-Length": str(size)}
         path = f"/files/{url_path(name)}"
-        return self._call(api.FileInfo, "PUT", path, _LONG, content=content, **options)
+        with upload_body(source, size, progress) as body:
+            time = body.modified if modified is None else modified
+            given = _order(api.FileChange, weight=weight, modified=time)
+            options: dict[str, Any] = {"params": {k: v for k, v in given.items() if v is not None}}
+            options["headers"] = {} if body.size is None else {"Content-Length": str(body.size)}
+            return self._call(api.FileInfo, "PUT", path, _LONG, content=body.chunks, **options)
 
     def amend(
         self, name: str, *, weight: float | None = None, modified: float | None = None
@@ -308,32 +301,3 @@ def _order(model: type[Body], **fields: object) -> dict[str, Any]:
         return model(**fields).model_dump()
     except ValidationError as error:
         raise invalid(error.errors()) from None
-
-
-def _chunks(path: Path, size: int, progress: Progress | None) -> Iterator[bytes]:
-    """The file's bytes. The last are held back if it changes, so no torn copy is stored."""
-    with path.open("rb") as file:
-        before, left = os.fstat(file.fileno()), size
-        while left:
-            chunk = file.read(min(_CHUNK, left))
-            left -= len(chunk)
-            now = os.fstat(file.fileno())
-            if not chunk or (now.st_size, now.st_mtime_ns) != (size, before.st_mtime_ns):
-                raise UsageError(f"{path} changed while it was being stored; try again.")
-            yield chunk
-            if progress:
-                progress(len(chunk))
-
-
-def _stream(file: IO[bytes], size: int | None, progress: Progress | None) -> Iterator[bytes]:
-    """A stream's bytes. The last are held back unless there are as many as `size` says."""
-    chunk, sent = file.read(_CHUNK), 0
-    while True:
-        following, sent = file.read(_CHUNK) if chunk else b"", sent + len(chunk)
-        if size is not None and (sent >= size if following else sent != size):
-            raise UsageError(f"It does not have the {size:,} bytes that were listed; try again.")
-        yield chunk
-        if progress:
-            progress(len(chunk))
-        if not (chunk := following):
-            return

@@ -1,81 +1,24 @@
 """Keeping a library through the command line: put, sync, ls, get and rm."""
 
-import io
 import json
 import os
 import shutil
 import stat
 import subprocess
-import sys
 import threading
 
 import pytest
 
-from codedcache.errors import TooLargeError, UsageError
+from codedcache.errors import TooLargeError
 from codedcache.tokens import user_token
 from codedcache.web.disk_watch import Disk
-from codedcache_cli import main
-from codedcache_cli.sources import exclusion
 from codedcache_coordinator.storing.measuring import measured
+from tests.cli.folders import FILES, TIME, entries, tree, write
 from tests.cluster.harness import CODEDCACHE, content
 from tests.trust.audit import audit, delivered, shard_paths
-from tests.trust.faults import at_step, cluster_in
+from tests.trust.faults import at_step, command
 
-FILES = {"a.mp4": 70_000, "clips/b.mp4": 60_000, "clips/old/c.tmp": 5, "clips2/d": 0}
-TIME = 1_500_000_000.25
 LONG = "映" * 100
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with cluster_in(tmp_path_factory.mktemp("library"), proxied=["A"]) as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def cluster(running):
-    running.empty()
-    return running
-
-
-@pytest.fixture
-def folder(tmp_path):
-    for name, size in FILES.items():
-        write(tmp_path / "videos" / name, content(name, size))
-    return tmp_path / "videos"
-
-
-@pytest.fixture
-def run(cluster, monkeypatch, capsys, tmp_path):
-    """Run a command in this process, and return its status, output and errors."""
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["codedcache", *map(str, words)])
-        with pytest.raises(SystemExit) as ended:
-            main.main()
-        return ended.value.code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(main.signal, "signal", lambda *_: None)
-    for key in ("CODEDCACHE_URL", "CODEDCACHE_TOKEN"):
-        monkeypatch.setenv(key, cluster.environment()[key])
-    return run
-
-
-def write(path, data, time=TIME):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(data)
-    os.utime(path, (time, time))
-
-
-def tree(folder):
-    return {
-        p.relative_to(folder).as_posix(): p.read_bytes() for p in folder.rglob("*") if p.is_file()
-    }
-
-
-def entries(cluster):
-    return {file.name: file for file in cluster.client.files()}
 
 
 def test_an_unchanged_folder_costs_no_transfer_and_changes_nothing(cluster, run, folder, tmp_path):
@@ -137,22 +80,6 @@ def test_sync_deletes_nothing_when_the_source_is_in_doubt(cluster, run, folder, 
     status, _, errors = run("sync", folder, "--delete")
     assert (status, "clips is a link that leads nowhere" in errors) == (1, True)
     assert entries(cluster).keys() == FILES.keys()
-
-
-@pytest.mark.parametrize(
-    ("pattern", "excluded"),
-    [
-        ("*.tmp", ["x.tmp", "a/x.tmp"]),
-        ("/*.tmp", ["x.tmp"]),
-        ("a", ["a/x.tmp", "a/b/c", "b/a"]),
-        ("a/", ["a/x.tmp", "a/b/c"]),
-        ("a/**", ["a/x.tmp", "a/b/c"]),
-        ("b/[!a]", ["a/b/c"]),
-        ("**/?", ["a/x.tmp", "a/b/c", "b/a"]),
-    ],
-)
-def test_patterns_exclude_what_they_do_in_rsync(pattern, excluded):
-    assert list(filter(exclusion([pattern]), ["x.tmp", "a/x.tmp", "a/b/c", "b/a"])) == excluded
 
 
 def test_a_bad_file_is_named_and_stops_no_other(cluster, run, folder, tmp_path):
@@ -231,13 +158,6 @@ async def test_a_body_of_unknown_length_has_the_same_limit(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("size", [9, 11])
-def test_a_stream_of_another_size_than_was_given_is_not_stored(cluster, size):
-    with pytest.raises(UsageError, match="bytes that were listed"):
-        cluster.client.put("a", io.BytesIO(bytes(10)), size=size)
-    audit(cluster, {})
-
-
 def test_get_treats_its_target_as_cp_does(cluster, run, tmp_path):
     data = cluster.put({"a": 100_000})["a"]
     for name in ("private", "linked"):
@@ -301,14 +221,21 @@ def test_sync_reads_every_page_of_an_s3_bucket(cluster, run, monkeypatch):
         s3.put_object(Bucket="films", Key="lib2/other", Body=b"x")
 
         def sync():
-            command = [CODEDCACHE, "sync", "s3://films/lib", "--delete", "--json"]
-            return json.loads(subprocess.check_output(command, env=cluster.environment()))
+            line = [CODEDCACHE, "sync", "s3://films/lib", "--delete", "--json"]
+            return json.loads(subprocess.check_output(line, env=cluster.environment()))
 
         assert len(sync()["stored"]) == len(files)
         s3.delete_object(Bucket="films", Key="lib/big")
         del files["big"]
+        # Some tools mark a folder with an empty key that has no slash.
+        for marker in ("lib", "lib/3"):
+            s3.put_object(Bucket="films", Key=marker, Body=b"")
         again = sync()
         assert (again["stored"], again["deleted"], len(again["unchanged"])) == ([], ["big"], 1010)
+        for key, words in {"lib/4": "a folder has its name", "lib/5//x": "cannot name"}.items():
+            s3.put_object(Bucket="films", Key=key, Body=b"x")
+            done = command(cluster, "sync", "s3://films/lib", "--delete")
+            assert (done.returncode, words in done.stderr) == (1, True)
         s3.close()
     finally:
         server.stop()

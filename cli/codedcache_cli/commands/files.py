@@ -28,7 +28,7 @@ def put(
     """Store files. One with a name that exists replaces it, unless it is the same."""
     from codedcache_cli import reports
     from codedcache_cli.library import Storing, Tally
-    from codedcache_cli.sources import find_files
+    from codedcache_cli.sources.walk import find_files
     from codedcache_cli.tables import weights_for
 
     tally = Tally()
@@ -41,6 +41,8 @@ def put(
     else:
         tally.note(found := find_files(paths, name))
         if not (found.files or found.problems):
+            if found.skipped:
+                raise UsageError("Everything was skipped, so there is nothing to store.")
             raise UsageError(f"The folder {paths[0]} holds no files; name one that does.")
         storing = Storing(weights_for(weights, found.files))
         with o.connect(state, url) as client:
@@ -50,13 +52,14 @@ def put(
 
 
 def sync(
-    source: Annotated[str, Argument(metavar="SOURCE", help="A folder, or an fsspec URL.")],
+    source: Annotated[str, Argument(metavar="SOURCE", help="A folder, or a URL.")],
     name: Annotated[
         str | None, Option(metavar="PREFIX", help="The folder of the store.  [default: its top]")
     ] = None,
     delete: Annotated[bool, Option("--delete", help="Delete what the source lacks.")] = False,
     exclude: Annotated[
-        list[str] | None, Option(metavar="GLOB", help="Neither store nor delete these.")
+        list[str] | None,
+        Option(metavar="GLOB", help="Neither store nor delete these; a pattern as in rsync."),
     ] = None,
     dry_run: Annotated[bool, Option("--dry-run", "-n", help="Only say what would change.")] = False,
     checksum: Annotated[
@@ -70,15 +73,15 @@ def sync(
     """Make the store match a folder or a URL, sending only what has changed."""
     from codedcache_cli import reports, syncing
     from codedcache_cli.library import Storing
-    from codedcache_cli.sources import exclusion
+    from codedcache_cli.sources.patterns import Patterns
+    from codedcache_cli.sources.walk import finding
     from codedcache_cli.tables import weights_for
 
-    excluded = exclusion(exclude or ())
-    found = syncing.find_source(source, name, excluded)
-    storing = Storing(weights_for(weights, found.files), True, checksum, dry_run)
-    with o.connect(state, url) as client:
-        doomed = (lambda path: not excluded(path)) if delete else None
-        tally = syncing.sync(client, found, name, storing, doomed)
+    patterns = Patterns(exclude or ())
+    with finding(source, name, patterns) as found:
+        storing = Storing(weights_for(weights, found.files), True, checksum, dry_run)
+        with o.connect(state, url) as client:
+            tally = syncing.sync(client, found, name, storing, patterns if delete else None)
     if as_json:
         done = {key: value for key, value in vars(tally).items() if key != "files"}
         reports.print_json(done | {"dry_run": dry_run})
