@@ -240,7 +240,7 @@ class Client:
             self._open("GET", node.url + path, str(user), _STREAM) as response,
             sink as file,
         ):
-            for chunk in response.iter_raw():
+            for chunk in response.iter_bytes():
                 digest.update(chunk)
                 file.write(chunk)
                 if progress:

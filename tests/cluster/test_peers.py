@@ -240,3 +240,72 @@ async def test_a_body_is_freed_without_the_garbage_collector():
             assert memory() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("body", [b"", b"x", LARGE], ids=len)
+async def test_a_body_may_end_by_closing(body):
+    closing = b"HTTP/1.0 200 OK\r\n\r\n" + body
+    async with scripted((1, closing), (2, closing), (1, closing)) as (link, _):
+        assert await link.peers.call("GET", link.url + "/", "A") == body
+        assert await get_all(link, "/1", "/2") == [body, body]
+
+
+async def test_a_feed_may_end_by_closing_while_its_reader_rests():
+    lines = [b"%d" % number * 50_000 for number in range(9)]
+    async with scripted((1, b"HTTP/1.1 200 OK\r\n\r\n" + b"\n".join([*lines, b""]))) as (link, _):
+        feed = link.peers.lines(link.url + "/", "A", 1)
+        assert [await asyncio.sleep(0.01, line) async for line in feed] == lines
+
+
+async def test_a_bundle_that_a_proxy_cuts_short_by_closing_fails():
+    head = b"HTTP/1.1 200 OK\r\nCodedcache-Length: 5\r\n\r\n"
+    async with scripted((1, head + b"whole"), (1, head + b"cut")) as (link, _):
+        assert await get(link, "/1") == b"whole"
+        with pytest.raises(UnavailableError, match="the connection failed"):
+            await get(link, "/2")
+
+
+@pytest.mark.parametrize("refusing", [False, True])
+async def test_uploads_pass_a_proxy_that_ignores_or_refuses_the_expectation(refusing):
+    expecting = []
+
+    async def serve(reader, writer):
+        expecting.append(b"Expect" in await reader.readuntil(b"\r\n\r\n"))
+        refused = refusing and expecting[-1]
+        reply = response(b"", 417) if refused else response(await reader.readexactly(4))
+        writer.write(reply.replace(b"\r\n", b"\r\nConnection: close\r\n", 1))
+        writer.close()
+
+    async def body():
+        yield b"body"
+
+    async with served(serve) as (peers, url), asyncio.timeout(30):
+        for _ in range(2):
+            options = {"body": body(), "headers": {"Content-Length": "4"}, "waits": None}
+            assert await peers.call("POST", url + "/", "A", **options) == b"body"
+    assert expecting == [True, False] + [False] * refusing
+
+
+@pytest.mark.extra
+async def test_a_node_that_has_invited_before_is_given_time_to_refuse():
+    read = []
+
+    async def serve(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        writer.write(response(await reader.readexactly(1)))
+        await reader.readuntil(b"\r\n\r\n")
+        await asyncio.sleep(1.5)
+        writer.write(response(b'{"error": "DiskFullError", "detail": "Full."}', 507))
+        writer.close()
+
+    async def body(byte):
+        read.append(byte)
+        yield byte
+
+    async with served(serve) as (peers, url):
+        length = {"Content-Length": "1"}
+        await peers.call("POST", url + "/", "A", body=body(b"1"), headers=length)
+        with pytest.raises(DiskFullError):
+            await peers.call("POST", url + "/", "A", body=body(b"2"), headers=length)
+    assert read == [b"1"]

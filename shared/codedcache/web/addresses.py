@@ -1,8 +1,10 @@
 """The URLs at which a node might be reached. The coordinator tries them, and picks one."""
 
+import re
 import socket
 from contextlib import suppress
 from ipaddress import ip_address
+from urllib.parse import quote
 
 from yarl import URL
 
@@ -10,15 +12,18 @@ from codedcache.errors import UsageError
 
 _ELSEWHERE = "192.0.2.1"
 """An address that is reserved for documents. Nothing is sent there; it finds the default route."""
+_PATH_CHARACTERS = "/%:@!$&'()*+,;="
 
 
 def checked_url(url: str, setting: str) -> str:
-    scheme, _, address = url.rstrip("/").partition("://")
-    if scheme not in ("http", "https") or not address or set(address) & set("/?#@ "):
+    """A node's URL with no final slash. It has a path if a proxy serves the node under one."""
+    scheme, _, rest = url.rstrip("/").partition("://")
+    address, slash, path = rest.partition("/")
+    if scheme not in ("http", "https") or not address or re.search(r"[?#\s]|//|^[^/]*@", rest):
         raise UsageError(f"--{setting} is {url!r}; give a URL such as http://host:8000.")
     if _is_wildcard(url):
         raise UsageError(f"--{setting} is a wildcard address; give a name that others can reach.")
-    return f"{scheme}://{address}"
+    return f"{scheme}://{address}{slash}{quote(path, safe=_PATH_CHARACTERS)}"
 
 
 def candidate_urls(bound: str, coordinator: str) -> list[str]:

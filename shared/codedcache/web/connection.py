@@ -11,6 +11,7 @@ import asyncio
 import ssl
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import cast
 
@@ -21,6 +22,7 @@ from yarl import URL
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.racing import race
 from codedcache.web.clock import Patience, awake
+from codedcache.wire.nodes import LENGTH
 
 _IDLE_SECONDS = 15
 """Less than servers keep an idle connection, so that one is never reused as it closes."""
@@ -48,8 +50,8 @@ class Reply:
         self.headers: dict[str, str] = {}
         """By their names in lower case."""
         self.chunks: deque[memoryview] = deque()
-        self.invited = self.ended = False
-        """`invited` says that the server has asked for the request's body."""
+        self.invited = self.uploading = self.ended = False
+        """Whether the server has asked for the request's body, and we have begun to read that."""
         self.error: OSError | None = None
         self.on_drained: Callable[[], None] | None = None
         self._change: asyncio.Future[None] | None = None
@@ -104,6 +106,8 @@ class Connection(asyncio.BufferedProtocol):
         self._heard, self._patience = awake(), float(_IDLE_SECONDS)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
+        self._ends_by_closing = False
+        """Whether the present body has neither a length nor chunks, as a proxy's may."""
         self._served = self._full = self._keep_alive = self._paused = self.closed = False
 
     @classmethod
@@ -147,11 +151,18 @@ class Connection(asyncio.BufferedProtocol):
         self._waiting.append(reply)
         self._transport.write(head.encode() + body)
 
-    async def upload(self, reply: Reply, body: AsyncIterable[bytes | memoryview]) -> None:
-        """Send the body of a request with `Expect: 100-continue`, unless it is refused first."""
-        while not (reply.invited or reply.status):
-            await reply.changed()
+    async def upload(
+        self, reply: Reply, body: AsyncIterable[bytes | memoryview], seconds: float
+    ) -> None:
+        """Send a request's body on `100 Continue` or after `seconds`, unless it is refused."""
+        with suppress(TimeoutError):
+            async with Patience(seconds):
+                while seconds and not (reply.invited or reply.status):
+                    await reply.changed()
+        if reply.error:
+            raise reply.error
         if not reply.status:
+            reply.uploading = True
             async for chunk in body:
                 if reply.status or self.closed:
                     break
@@ -173,7 +184,7 @@ class Connection(asyncio.BufferedProtocol):
         self._room = self._inbox
         while self._waiting:
             reply = self._waiting.popleft()
-            unserved = self._served and not (reply.status or reply.invited)
+            unserved = self._served and not (reply.status or reply.invited or reply.uploading)
             reply.error = UnservedError() if unserved and type(cause) is not TimeoutError else cause
             reply.wake()
 
@@ -184,6 +195,11 @@ class Connection(asyncio.BufferedProtocol):
         self._expect(_IDLE_SECONDS)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if exc is None and self._ends_by_closing and self._waiting:
+            reply = self._waiting[0]
+            # A proxy also closes if the node behind it dies, so a bundle states its own length.
+            if reply.headers.get(LENGTH.lower()) in (None, str(reply.received)):
+                self.on_message_complete()
         self.abort(exc if isinstance(exc, OSError) else None)
 
     def pause_writing(self) -> None:
@@ -228,6 +244,8 @@ class Connection(asyncio.BufferedProtocol):
         else:
             reply.status = status
             self._left = 0 if status in (204, 304) else int(reply.headers.get("content-length", 0))
+            chunked = reply.headers.get("transfer-encoding", "").lower().endswith("chunked")
+            self._ends_by_closing = not (chunked or "content-length" in reply.headers)
             if self._left and not reply.streamed:
                 reply.chunks.append(_memory(self._left))
         if reply.streamed or reply.invited or status >= 300:
@@ -243,7 +261,7 @@ class Connection(asyncio.BufferedProtocol):
         if not self._waiting[0].status:
             return
         reply, self._served = self._waiting.popleft(), True
-        reply.ended = True
+        reply.ended, self._ends_by_closing = True, False
         reply.wake()
         self._resume()
         if not self._keep_alive:
@@ -277,7 +295,7 @@ class Connection(asyncio.BufferedProtocol):
                 self._transport.pause_reading()
 
     def _resume(self) -> None:
-        if self._paused and not self.closed:
+        if self._paused and not self._transport.is_closing():
             self._paused, self._heard = False, awake()
             self._transport.resume_reading()
 

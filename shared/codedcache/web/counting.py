@@ -12,6 +12,7 @@ from codedcache.limits import MAX_OPEN_REQUESTS
 from codedcache.web.app import BINARY
 from codedcache.web.serving import bytes_written
 from codedcache.wire.api import Traffic
+from codedcache.wire.nodes import LENGTH
 
 BUNDLE_HEADERS = {
     "Cache-Control": "public, max-age=3600, immutable",
@@ -69,7 +70,7 @@ class _CountedResponse(Response):
         count: Callable[[int, int], None],
         pace: Pace | None,
     ) -> None:
-        super().__init__(body, headers=headers, media_type=BINARY)
+        super().__init__(body, headers={**headers, LENGTH: str(len(body))}, media_type=BINARY)
         self._count, self._pace, self._left = count, pace, len(body)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -17,10 +17,14 @@ from codedcache.web.settings import NodeSettings
 from codedcache.wire.problems import error_from, unanswered
 
 Body = BaseModel | bytes | AsyncIterable[bytes | memoryview] | None
-"""A stream needs a Content-Length among the headers. It is read only once the node asks for it."""
+"""A stream needs a Content-Length among the headers. It is read only once the node asks for it,
+unless a proxy keeps that from us."""
 
 _MOST_CALLS = 1024
+_EXPECTATION_FAILED = 417
 _REPEATABLE = "GET", "PUT", "DELETE"
+_INVITATION_SECONDS = 1
+"""How long a body waits for `100 Continue` from a node that has never sent one, as curl's does."""
 
 
 class Peers:
@@ -36,7 +40,8 @@ class Peers:
         self._connections: WeakSet[Connection] = WeakSet()
         self._idle: dict[str, list[Connection]] = defaultdict(list)
         self._pipelines: dict[str, asyncio.Task[Connection]] = {}
-        """Both by origin, which is a URL with no path."""
+        self._invitations: dict[str, float] = defaultdict(lambda: _INVITATION_SECONDS)
+        """The seconds to wait for `100 Continue`. All three are by origin: a URL with no path."""
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         most = min(descriptors // 4, _MOST_CALLS) if descriptors > 0 else _MOST_CALLS
         self._turns: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(most))
@@ -80,19 +85,27 @@ class Peers:
         stream = None
         if isinstance(body, BaseModel):
             body = body.model_dump_json().encode()
-        if isinstance(body, bytes):
+        if body is None and method in ("POST", "PUT"):
+            fields["Content-Length"] = "0"
+        elif isinstance(body, bytes):
             fields |= {"Content-Type": "application/json", "Content-Length": str(len(body))}
         elif body is not None:
-            body, stream, fields["Expect"] = None, body, "100-continue"
+            body, stream = None, body
         async with self._turns[node] if waits else nullcontext():
             while True:
                 connection, reply = await self._take(origin, node), Reply()
                 try:
                     seconds = waits and waits * self._patience
-                    connection.send(reply, method, path, fields, seconds, body or b"")
+                    invitation = self._invitations[origin] if stream else 0
+                    expect = {"Expect": "100-continue"} if invitation else {}
+                    connection.send(reply, method, path, fields | expect, seconds, body or b"")
                     if stream:
-                        await connection.upload(reply, stream)
+                        await connection.upload(reply, stream, invitation)
                     await reply.read()
+                    if invitation:
+                        self._note_invitation(origin, reply)
+                        if reply.status == _EXPECTATION_FAILED and not reply.uploading:
+                            continue
                     return await _accepted(reply, node)
                 except OSError as error:
                     # A stream has not been read yet, and so the node has done nothing.
@@ -141,6 +154,17 @@ class Peers:
                     return body
             except OSError as error:
                 raise self._failure(node, error) from error
+
+    def _note_invitation(self, origin: str, reply: Reply) -> None:
+        """Learn whether `Expect` gets through to a node.
+
+        If it does, a late answer means a disk that hangs. The node says so within its patience, and
+        waiting for that keeps the body unread for another server. If it does not, we stop asking.
+        """
+        if reply.invited:
+            self._invitations[origin] = 2 * self._patience
+        elif reply.status == _EXPECTATION_FAILED or reply.status < 300:
+            self._invitations[origin] = 0
 
     async def _take(self, origin: str, node: str) -> Connection:
         idle = self._idle[origin]

@@ -39,13 +39,15 @@ READERS = "Codedcache-Readers"
 It is 0 on all but a user's last request for that bundle."""
 POPULAR = "Codedcache-Popular"
 """A header that asks the relay to keep a piece in preference to others."""
+LENGTH = "Codedcache-Length"
+"""A header with a bundle's length, which outlasts a proxy that drops Content-Length."""
 ADDRESSEE = "Codedcache-Node"
 """A header with the name and the boot of the process that the coordinator means to call."""
 BOOT = "Codedcache-Boot"
 """A header of `/health/live` that says which process has answered."""
 MOST_REPORTED = 256
 """The most damaged objects that one heartbeat lists."""
-Url = Annotated[str, Field(max_length=512, pattern=r"^https?://[^\s/?#@]+$")]
+Url = Annotated[str, Field(max_length=512, pattern=r"^https?://[^\s/?#@]+(/[^\s/?#]+)*$")]
 JobId = Annotated[str, Field(pattern=JOB_PATTERN)]
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 Seconds = Annotated[float, Field(ge=0, le=1e15)]

@@ -12,6 +12,14 @@ from codedcache.errors import CodedCacheError, UnavailableError, UsageError
 
 Answer = TypeVar("Answer")
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
+_PROXY_CAUSES = {
+    **dict.fromkeys((301, 302, 307, 308), "it is redirected; give the URL that it leads to"),
+    404: "no node answers under that path; check the URL",
+    413: "a proxy limits the size of bodies; in nginx, set client_max_body_size 0",
+    502: "a proxy cannot reach the node",
+    504: "a proxy gave up waiting for the node; in nginx, raise proxy_read_timeout",
+}
+"""What a status means when its body is not one of our own errors."""
 
 
 class Problem(BaseModel):
@@ -44,7 +52,8 @@ def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
         return Problem.model_validate_json(body).exception()
     except ValidationError:
         kind = UsageError if status < 500 else UnavailableError
-        return kind(f"The request to {node} failed with HTTP status {status}.", node=node)
+        cause = f": {_PROXY_CAUSES[status]}" if status in _PROXY_CAUSES else ""
+        return kind(f"The request to {node} failed with HTTP status {status}{cause}.", node=node)
 
 
 def unanswered(node: str, error: Exception) -> UnavailableError:

@@ -81,7 +81,11 @@ def router(
     @routes.get("/requests/{request}/steps", response_class=StreamingResponse)
     async def steps(request: str) -> StreamingResponse:
         """The request's feed: a line of JSON for each step, as the rounds are issued."""
-        return StreamingResponse(requests.find(request).feed(), media_type="application/x-ndjson")
+        # nginx would hold a step back for those after it, which come only once it has been done.
+        at_once = {"X-Accel-Buffering": "no"}
+        return StreamingResponse(
+            requests.find(request).feed(), 200, at_once, "application/x-ndjson"
+        )
 
     @routes.post("/requests/{request}/outcome")
     async def outcome(request: str, body: Outcome) -> Verdict:
