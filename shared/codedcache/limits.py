@@ -8,6 +8,8 @@ MAX_PART_CHARACTERS = 255
 MAX_USERS = 10_000
 MAX_OPEN_REQUESTS = 20_000
 MAX_WINDOW_SECONDS = 60
+LAST_TIME = 2.5e11
+"""The latest time of a file, in seconds since 1970. Its year still has four digits."""
 UNLIMITED = 1e15
 """The highest speed, in bytes a second. It stands for no limit, since JSON has no infinity."""
 MAX_JSON_BYTES = 64 << 20
@@ -16,6 +18,8 @@ MAX_HEARTBEAT_BYTES = 4 << 20
 """It has up to 64 bytes for each open request, and 160 for each user."""
 MAX_SMALL_BODY_BYTES = 1 << 20
 """Any other body. The longest lists every user."""
+MAX_PROPFIND_BYTES = 16 << 10
+"""A WebDAV query. Those of real clients name a few dozen properties."""
 MAX_JSON_ITEMS = 10 * MAX_OPEN_REQUESTS
 """The strings, commas and opening brackets in a body that users may send; a request takes six."""
 MAX_HEAD_BYTES = 64 << 10

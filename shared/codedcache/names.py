@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from pathlib import Path
 from urllib.parse import quote
 
@@ -29,6 +30,11 @@ def check_name(name: str) -> str:
             f"{shown} cannot name a file; use a relative path with no empty, '.' or '..' part."
         )
     return name
+
+
+def composed(name: str) -> str:
+    """The form (NFC) that a name shares with all those that Unicode counts as the same text."""
+    return unicodedata.normalize("NFC", name)
 
 
 def parse_slot(text: str) -> tuple[str, int] | None:

@@ -4,8 +4,11 @@ import pytest
 
 from codedcache.checksums import BLOCK, checksum
 from codedcache.errors import ConflictError, NotFoundError
+from codedcache.limits import LAST_TIME
 from codedcache.wire.api import FileChange
 from codedcache_coordinator.records.slots import Slots
+
+COMPOSED, DECOMPOSED = "\u00e9t\u00e9", "e\u0301te\u0301"
 
 
 async def slots_of(coordinator, sizes):
@@ -145,3 +148,58 @@ async def test_a_replaced_file_never_gets_its_successors_checksums(coordinator):
     old = coordinator.catalogue.file(slot)
     await coordinator.put("a", 200)
     assert await coordinator.catalogue.checksums(slot, old, 0, 100) is None
+
+
+async def rejoined(start, servers, **options):
+    coordinator = await start(servers, **options)
+    for server in servers.values():
+        await coordinator.hear(server)
+    return coordinator
+
+
+async def test_a_deleted_files_date_is_not_given_to_other_bytes(coordinator, start):
+    assert (await coordinator.put("a", 100, modified=50)).revised == 50
+    await coordinator.remove("a")
+    assert (await coordinator.put("a", 100, modified=50)).revised == 50
+    await coordinator.remove("a")
+    coordinator = await rejoined(start, coordinator.servers)
+    other = await coordinator.put("a", 101, modified=50)
+    assert (other.modified, other.revised > 51) == (50, True)
+    assert (await coordinator.put("b", 101, modified=50)).revised == 50
+
+
+async def test_equivalent_names_never_share_a_date(coordinator):
+    await coordinator.put(COMPOSED, 100, modified=50)
+    assert (await coordinator.put(DECOMPOSED, 101, modified=50)).revised > 51
+
+
+async def test_a_file_of_the_latest_time_can_be_replaced(coordinator, start):
+    for size in (1, 2):
+        await coordinator.put("a", size, modified=LAST_TIME)
+    assert (await start({})).catalogue.listing()[0].size == 2
+
+
+async def test_a_name_stands_for_its_equivalent_only_if_there_is_just_one(coordinator):
+    catalogue, mixed = coordinator.catalogue, "\u00e9te\u0301"
+    first = await coordinator.put(DECOMPOSED)
+    assert (
+        catalogue.info(catalogue.find(COMPOSED)) == catalogue.info(catalogue.find(mixed)) == first
+    )
+    second = await coordinator.put(COMPOSED)
+    assert [catalogue.info(catalogue.find(name)) for name in (DECOMPOSED, COMPOSED)] == [
+        first,
+        second,
+    ]
+    with pytest.raises(NotFoundError):
+        catalogue.find(mixed)
+    await coordinator.remove(DECOMPOSED)
+    assert catalogue.info(catalogue.find(mixed)) == second
+
+
+async def test_a_repeated_deletion_spares_the_equivalent_name(coordinator):
+    for name in (COMPOSED, DECOMPOSED):
+        await coordinator.put(name)
+    await coordinator.remove(COMPOSED)
+    with pytest.raises(NotFoundError):
+        await coordinator.remove(COMPOSED)
+    assert list(coordinator.catalogue.slots) == [DECOMPOSED]

@@ -12,7 +12,7 @@ import pytest
 from codedcache.tokens import user_token
 from tests.cluster.harness import content
 from tests.trust.audit import audit
-from tests.trust.faults import cluster_in
+from tests.trust.faults import cluster_in, revive
 
 OLD, NEW = content("old", 3_000_000), content("new", 70_000)
 TAG = f'"{hashlib.sha256(OLD).hexdigest()}"'
@@ -127,3 +127,25 @@ def test_a_read_honours_its_preconditions(cluster, node, path):
 
     assert [status(If_Match=TAG), status(If_None_Match=TAG)] == [200, 304]
     assert status(If_Match='"stale"', Range="bytes=100-") == 412
+
+
+def test_a_password_alone_changes_nothing(cluster):
+    options = {"token": "", "auth": ("me", cluster.token), "content": NEW}
+    refused = cluster.http("PUT", "coordinator", "/v1/files/a", **options)
+    assert (refused.status_code, "X-Requested-With" in refused.text) == (403, True)
+    audit(cluster, {"a": OLD})
+
+
+def test_a_date_is_not_used_again_after_a_recovery(cluster):
+    def store(data):
+        path = "/v1/files/gone?modified=1500000000"
+        return cluster.http("PUT", "coordinator", path, content=data).headers["Last-Modified"]
+
+    seen = store(b"first")
+    cluster.client.remove("gone")
+    cluster.kill("coordinator")
+    shutil.rmtree(cluster.folder / "coordinator")
+    cluster.start("coordinator")
+    cluster.client.recover()
+    revive(cluster)
+    assert store(b"other") != seen

@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from codedcache.limits import MAX_OPEN_REQUESTS, MAX_USERS, MAX_WINDOW_SECONDS
+from codedcache.limits import LAST_TIME, MAX_OPEN_REQUESTS, MAX_USERS, MAX_WINDOW_SECONDS
 
 UserNumber = Annotated[int, Field(ge=1, le=MAX_USERS)]
 Weight = Annotated[float, Field(ge=0, le=1e18, allow_inf_nan=False)]
-Time = Annotated[float, Field(ge=-1e10, le=2.5e11, allow_inf_nan=False)]
+Time = Annotated[float, Field(ge=-1e10, le=LAST_TIME, allow_inf_nan=False)]
 """Seconds since 1970."""
 
 

@@ -21,7 +21,7 @@ from codedcache_coordinator.caching.fills import Fills, homes_of
 from codedcache_coordinator.cluster.jobs import new_id
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.segment_log import SegmentLog
 
 _REFILL_SECONDS = 0.25
@@ -214,10 +214,9 @@ class Placing:
     def _weights(self, given: dict[str, float]) -> dict[Shard, float]:
         """Each file's weight: the one that is given for its name, or else its own."""
         # This refuses a name that no file has.
-        for name in given:
-            self._catalogue.find(name)
+        by_slot = {self._catalogue.find(name): weight for name, weight in given.items()}
         return {
-            Shard(row.version, position): given.get(file.name, file.weight)
+            Shard(row.version, position): by_slot.get(Slot(row.number, position), file.weight)
             for row in self._catalogue.rows.values()
             for position, file in enumerate(row.files)
             if file

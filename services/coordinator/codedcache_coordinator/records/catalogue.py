@@ -7,6 +7,7 @@ are at versions 1 and 2, a change to row 1 gives it version 3, and version 1 is 
 
 import asyncio
 import sqlite3
+import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from functools import partial
@@ -21,7 +22,15 @@ from codedcache.web.clock import awake
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
 from codedcache.wire.records import RowVersion, StoredFile, StoredObject
-from codedcache_coordinator.records.database import Database
+from codedcache_coordinator.records.database import Database, setting_facts
+from codedcache_coordinator.records.spellings import Spellings
+from codedcache_coordinator.records.tombstones import (
+    HORIZON,
+    Dated,
+    buried_dates,
+    is_buried,
+    tombstones_of,
+)
 
 _FIELDS = "name", "size", "sha256", "weight", "modified", "revised"
 
@@ -63,6 +72,8 @@ class Catalogue:
         """The highest version of any row."""
         self._folders: Counter[str] = Counter()
         """How many files lie under each folder, at any depth."""
+        self._file_spellings = Spellings(self.slots.get)
+        self._folder_spellings = Spellings(self._folders.get)
         self.changing = asyncio.Lock()
         """Held from choosing a version until it is committed, so that no two rows get the same."""
         self.changed = awake()
@@ -75,15 +86,34 @@ class Catalogue:
         return RowVersion(number=number, version=1, files=files, objects=objects)
 
     def find(self, name: str, *, or_slot: bool = False) -> Slot:
-        """The slot of a file. With `or_slot`, a name that no file has may be a slot's, like B3."""
-        if name in self.slots:
-            return self.slots[name]
+        """The slot of the file that a name stands for; see `resolve`.
+
+        With `or_slot`, a name that no file has may be a slot's, like B3.
+        """
+        if found := self.slots.get(self.resolve(name)):
+            return found
         if or_slot and (slot := parse_slot(name)):
             letter, number = slot
             for position, file in enumerate(self.rows.get(number, self.blank(1)).files):
                 if file and self._layout.letters[position] == letter:
                     return Slot(number, position)
-        raise NotFoundError(f"There is no file {name[:200]!r}; `codedcache ls` lists them.")
+        raise _no_file(name)
+
+    def resolve(self, name: str) -> str:
+        """A name as it is stored. One that no file has stands for its only Unicode equivalent."""
+        return self._file_spellings.resolve(name)
+
+    async def find_to_delete(self, name: str) -> Slot:
+        """Like `find`, but a deletion that is repeated never goes on to an equivalent name."""
+        if self.resolve(name) != name and await is_buried(self._database, name):
+            raise _no_file(name)
+        return self.find(name)
+
+    async def last_date(self, name: str) -> Dated | None:
+        """The latest date that a reader may have been given for this name, if there is any."""
+        dates = await buried_dates(self._database, name, horizon=name not in self.slots)
+        present = (self.file(self.slots[same]) for same in self._file_spellings.equivalents(name))
+        return max([*dates, *map(Dated.of, present)], default=None)
 
     def info(self, slot: Slot) -> FileInfo:
         file, label = self.file(slot), self._layout.slot_name(slot.position, slot.number)
@@ -94,6 +124,7 @@ class Catalogue:
 
     def folder(self, prefix: str) -> FolderListing:
         """What lies directly under a prefix, which is empty or ends with a slash."""
+        prefix = prefix and self._folder_spellings.resolve(prefix[:-1]) + prefix[-1]
         if prefix and not self._folders[prefix[:-1]]:
             raise NotFoundError(f"There is no folder {prefix[:200]!r}.")
         files, folders = [], dict[str, float]()
@@ -146,7 +177,13 @@ class Catalogue:
         Each row comes with the checksums of its changed files, by position. A position that has
         been emptied must be listed too, with no checksums.
         """
-        await self._database.commit(partial(_write_rows, rows))
+        kept = {file.name for row in rows for file in row.files if file}
+        before = (f for row in rows if row.number in self.rows for f in self.rows[row.number].files)
+        facts = tombstones_of(file for file in before if file and file.name not in kept)
+        # Only a recovery skips versions, and any of those may have been a deletion.
+        if any(row.version > self.version + len(rows) for row in rows):
+            facts[HORIZON] = Dated(time.time())
+        await self._database.commit(partial(_write_rows, rows, facts))
         for row in rows:
             self._forget(row.number)
         for row in rows:
@@ -219,10 +256,22 @@ class Catalogue:
                 self.library_bytes += sign * file.size
                 self.file_counts[position] += sign
                 self._folders.update(dict.fromkeys(_folders_of(file.name), sign))
+                self._file_spellings.note(file.name)
+                for folder in _folders_of(file.name):
+                    self._folder_spellings.note(folder)
 
 
-def _write_rows(rows: Mapping[RowVersion, Mapping[int, bytes]], sql: sqlite3.Connection) -> None:
+def _no_file(name: str) -> NotFoundError:
+    return NotFoundError(f"There is no file {name[:200]!r}; `codedcache ls` lists them.")
+
+
+def _write_rows(
+    rows: Mapping[RowVersion, Mapping[int, bytes]],
+    facts: Mapping[str, object],
+    sql: sqlite3.Connection,
+) -> None:
     """All deletions come first, since names are unique and a file may have moved between rows."""
+    setting_facts(facts)(sql)
     for row, changed in rows.items():
         sql.executemany(
             "DELETE FROM files WHERE row = ? AND position = ?",

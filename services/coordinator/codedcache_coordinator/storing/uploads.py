@@ -11,12 +11,13 @@ been computed from it, and a heal later writes the shard to its home.
 import asyncio
 import time
 from collections.abc import AsyncIterable, Callable, Coroutine
-from contextlib import ExitStack, closing
+from contextlib import AbstractAsyncContextManager, ExitStack, closing
 from typing import Any, TypeVar
 
 from codedcache.coding.lanes import dealt_sizes
 from codedcache.errors import CodedCacheError, ShortageError, UnavailableError
-from codedcache.names import check_name
+from codedcache.limits import LAST_TIME
+from codedcache.names import check_name, composed
 from codedcache.web.background import Background
 from codedcache.web.disk_pools import DiskPool
 from codedcache.web.tasks import Locks
@@ -25,6 +26,7 @@ from codedcache.wire.records import StoredFile
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.slots import Slots
+from codedcache_coordinator.records.tombstones import Dated
 from codedcache_coordinator.storing.changes import Change, Changes
 from codedcache_coordinator.storing.incoming import Incoming
 from codedcache_coordinator.storing.janitor import Janitor
@@ -95,8 +97,12 @@ class Uploads:
                 raise
             raise ShortageError(f"{error} The change may still take effect.") from None
 
+    def _turn(self, name: str) -> AbstractAsyncContextManager[object]:
+        """Equivalent names share their turns, since either may stand for the other's file."""
+        return self._names.on(composed(name))
+
     async def _amend(self, name: str, given: FileChange, check: Condition) -> FileInfo:
-        async with self._names.on(name):
+        async with self._turn(name):
             slot = self._catalogue.find(name)
             check(info := self._catalogue.info(slot))
             update = given.model_dump(exclude_none=True)
@@ -115,13 +121,14 @@ class Uploads:
         await self._nodes.expect(self._store.names)
         self._nodes.check_current()
         refusals: dict[int, CodedCacheError] = {}
-        async with self._names.on(name):
+        async with self._turn(name):
             file = _successor(self.vet(name, check), name, size, given)
+            last = await self._catalogue.last_date(name)
             with closing(Incoming(self._nodes, chunks, self._store.file_shards)) as body:
                 while True:
                     met = dict(refusals)
                     try:
-                        return await self._attempt(file, body, met)
+                        return await self._attempt(file, last, body, met)
                     except UnavailableError as error:
                         names = self._store.names
                         server = names.index(error.node) if error.node in names else None
@@ -132,15 +139,19 @@ class Uploads:
 
     async def _remove(self, name: str, check: Condition) -> None:
         await self._nodes.expect(self._store.names)
-        async with self._names.on(name):
-            change = Change(f"Deleting {name!r}", self._catalogue.find(name))
+        async with self._turn(name):
+            change = Change(f"Deleting {name!r}", await self._catalogue.find_to_delete(name))
             check(self._catalogue.info(change.slot))
             if error := self._changes.weakness(change):
                 raise error
             await self._changes.commit(change)
 
     async def _attempt(
-        self, file: StoredFile, body: Incoming, refusals: dict[int, CodedCacheError]
+        self,
+        file: StoredFile,
+        last: Dated | None,
+        body: Incoming,
+        refusals: dict[int, CodedCacheError],
     ) -> FileInfo:
         """Try once to store a file without the servers in `refusals`, adding those found away."""
         purpose = f"Storing {file.name!r}"
@@ -173,7 +184,7 @@ class Uploads:
                 holders = {shards[j].id: willing[0] for j in homes if j in refusals}
                 try:
                     sha256, change.checksums = await body.send(targets)
-                    change.file = file.model_copy(update={"sha256": sha256})
+                    change.file = _completed(file, sha256, last)
                     change.shards, change.holders = shards, holders
                     await self._changes.commit(change)
                 finally:
@@ -184,16 +195,22 @@ class Uploads:
 
 
 def _successor(old: FileInfo | None, name: str, size: int, given: FileChange) -> StoredFile:
-    """The entry of a file that takes the place of `old`, if there is one. Its hash is left empty.
+    """The entry of a file that takes the place of `old`, if there is one, before its bytes come."""
+    modified = time.time() if given.modified is None else given.modified
+    weight = given.weight if given.weight is not None else old.weight if old else 1
+    return StoredFile(name=name, size=size, sha256="", weight=weight, modified=modified)
+
+
+def _completed(file: StoredFile, sha256: str, last: Dated | None) -> StoredFile:
+    """The entry with its hash and its date. `last` is the latest date that its name has had.
 
     HTTP compares dates in whole seconds, and takes a date that has not advanced for the same
-    content. So if `modified` is no later than the old file's date, `revised` is the present time,
-    and at least a second past that date.
+    content. So if the content is another and `modified` is no later than that date, `revised` is
+    the present time, and at least a second past that date.
     """
-    revised = modified = time.time() if given.modified is None else given.modified
-    if old and modified // 1 <= old.revised // 1:
-        revised = max(time.time(), old.revised // 1 + 1)
-    weight = given.weight if given.weight is not None else old.weight if old else 1
-    return StoredFile(
-        name=name, size=size, sha256="", weight=weight, modified=modified, revised=revised
-    )
+    revised = file.modified or 0
+    if last and last.sha256 == sha256:
+        revised = max(revised, last.revised)
+    elif last and revised // 1 <= last.revised // 1:
+        revised = min(max(time.time(), last.revised // 1 + 1), LAST_TIME)
+    return file.model_copy(update={"sha256": sha256, "revised": revised})

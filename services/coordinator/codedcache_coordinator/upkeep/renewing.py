@@ -69,7 +69,8 @@ class Renewing:
     def _order(self) -> PlacementOrder:
         """The last placement's order, less the weights of files that have been deleted."""
         if order := self._log.order:
-            weights = {n: w for n, w in order.weights.items() if n in self._catalogue.slots}
+            slots, resolve = self._catalogue.slots, self._catalogue.resolve
+            weights = {n: w for n, w in order.weights.items() if resolve(n) in slots}
             return order.model_copy(update={"weights": weights})
         # All that is known of a placement of release 1 is how much of each disk it was allowed.
         placement = self._log.placement
