@@ -5,23 +5,27 @@ the users' token, which is all that a user node holds, cannot make it change any
 """
 
 import asyncio
+import os
 import time
 from collections import defaultdict
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from fastapi import Path as PathParameter
 from fastapi.responses import FileResponse
 from prometheus_client import CollectorRegistry, Counter
 
-from codedcache.errors import ConflictError, NotFoundError
+from codedcache.errors import ConflictError, NotFoundError, UnavailableError
+from codedcache.names import url_path
 from codedcache.web.app import BETWEEN_NODES, BINARY, create_app
 from codedcache.web.logs import working_on
+from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import CacheState, JobId, Ticket
 from codedcache_user.filling import fill
-from codedcache_user.library import library_routes
+from codedcache_user.library import RULES, library_routes
 from codedcache_user.node import Settings, UserNode
 from codedcache_user.receiving import Reception, Verified
 from codedcache_user.sharing import add_sharing_routes
@@ -40,6 +44,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         running=partial(node.member.running, node.budget.run, node.keep_looking),
         unready=node.member.unready,
         metrics=metrics,
+        rules=RULES,
         boot=node.member.boot,
     )
     add_sharing_routes(app, node)
@@ -74,13 +79,35 @@ def build(settings: Settings, url: str) -> FastAPI:
             await Reception(node, ticket).run(save, stack.aclose)
 
     @app.get("/v1/users/{user}/downloads/{name:name}", tags=["files"], response_class=FileResponse)
-    async def downloaded(user: int, name: str) -> FileResponse:
+    async def downloaded(user: int, name: str, request: Request) -> FileResponse:
         """A file that a delivery saved here."""
         path = node.downloads.path(node.user(user), name)
-        if not await node.member.disk.reading.run(path.is_file):
+        reading = node.member.disk.reading
+        if not (facts := await reading.run(partial(_facts, path))):
+            # It was saved under its name in the catalogue, which may be in another Unicode form.
+            with suppress(NotFoundError, UnavailableError):
+                reply = await node.ask("GET", f"/files/{url_path(name)}")
+                path = node.downloads.path(user, FileInfo.model_validate_json(reply).name)
+                facts = await reading.run(partial(_facts, path))
+        if not facts:
             raise NotFoundError(
                 f"User {user} has no download {name!r}, or has dropped it for room; deliver it."
             )
-        return FileResponse(path, media_type=BINARY)
+        return _undated(FileResponse(path, media_type=BINARY, stat_result=facts), request)
 
     return app
+
+
+def _facts(path: Path) -> os.stat_result | None:
+    with suppress(FileNotFoundError):
+        return path.stat() if path.is_file() else None
+    return None
+
+
+def _undated(response: FileResponse, request: Request) -> FileResponse:
+    """Leave a download only its entity tag, since two versions may be saved within one second."""
+    del response.headers["Last-Modified"]
+    same = request.headers.get("if-range") in (None, response.headers["ETag"])
+    dropped = (b"if-range",) if same else (b"if-range", b"range")
+    request.scope["headers"] = [field for field in request.headers.raw if field[0] not in dropped]
+    return response

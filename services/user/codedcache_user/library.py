@@ -4,17 +4,19 @@ from typing import Annotated
 from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.responses import RedirectResponse
 
-from codedcache.errors import NotFoundError
+from codedcache.errors import NotFoundError, UsageError
+from codedcache.limits import MAX_PROPFIND_BYTES
 from codedcache.names import folder_prefix, url_path
 from codedcache.web.conditions import is_unchanged, range_applies, validators
 from codedcache.web.gate import problem_response
+from codedcache.web.paths import UNBUFFERED, redirect
 from codedcache.web.ranges import UnsatisfiableError, content_range, parse_ranges
+from codedcache.web.rules import Rule
 from codedcache.web.serving import limit_unsent
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
-from codedcache_user import listings
+from codedcache_user import listings, webdav
 from codedcache_user.listings import Entry
 from codedcache_user.media import media_type
 from codedcache_user.node import UserNode
@@ -22,8 +24,10 @@ from codedcache_user.reading import Reader
 from codedcache_user.stream import Stream
 
 _UNSENT_BYTES = 1 << 20
-_DAV = {"DAV": "1", "Allow": "OPTIONS, GET, HEAD, PROPFIND", "MS-Author-Via": "DAV"}
-_TOO_DEEP = b'<?xml version="1.0"?><error xmlns="DAV:"><propfind-finite-depth/></error>'
+RULES = (
+    Rule("/", ["PROPFIND"], users=True, limit=MAX_PROPFIND_BYTES),
+    Rule("/files", webdav.CHANGES, inert=True),
+)
 
 
 def library_routes(node: UserNode) -> APIRouter:
@@ -36,7 +40,7 @@ def library_routes(node: UserNode) -> APIRouter:
         if name and not request.scope["raw_path"].endswith(b"/"):
             try:
                 reply = await node.ask("GET", f"/files/{url_path(name)}")
-                return [Entry.of(FileInfo.model_validate_json(reply))]
+                return [Entry.of(name, FileInfo.model_validate_json(reply))]
             except NotFoundError as error:
                 absent = error
         prefix = folder_prefix(name)
@@ -47,14 +51,23 @@ def library_routes(node: UserNode) -> APIRouter:
         return listings.entries_of(prefix, FolderListing.model_validate_json(reply))
 
     async def dav(request: Request) -> Response:
-        """WebDAV, to read only."""
+        """WebDAV. Windows and Office open a share only if the node's root answers as a folder."""
         if request.method == "OPTIONS":
-            return Response(headers=_DAV)
+            return Response(headers=webdav.OPTIONS)
+        if request.method != "PROPFIND":
+            return webdav.refuse_change(request.method)
+        depth = request.headers.get("depth", "infinity").lower()
+        if depth not in ("0", "1", "infinity"):
+            raise UsageError("The Depth must be 0, 1 or infinity.")
+        query, base = webdav.parse_query(await request.body()), request.scope["prefix"]
         entries = await find(request.path_params.get("name", ""), request)
-        depth = request.headers.get("depth", "infinity")
-        if depth not in ("0", "1") and not entries[0].file:
-            return listings.xml_response(403, _TOO_DEEP)
-        return listings.properties(entries[:1] if depth == "0" else entries)
+        if depth == "infinity" and not entries[0].file:
+            return webdav.too_deep()
+        if request.scope["path"] == "/":
+            entries, base = [entries[0], entries[0]._replace(path="files/")], f"{base}/"
+        else:
+            base += "/files/"
+        return webdav.multistatus(base, entries[:1] if depth == "0" else entries, query)
 
     @router.head("/files/", response_class=Response, operation_id="describe_library")
     @router.get("/files/", response_class=Response, operation_id="list_library")
@@ -99,20 +112,23 @@ def library_routes(node: UserNode) -> APIRouter:
         limit_unsent(request.scope, _UNSENT_BYTES if declared else _UNSENT_BYTES // 16)
         return Stream(status, headers, Reader(node, user, info, start, stop, declared))
 
-    for path in ("/files", "/files/", "/files/{name:name}"):
-        router.add_api_route(path, dav, methods=["OPTIONS", "PROPFIND"], include_in_schema=False)
+    methods = ["OPTIONS", "PROPFIND", *webdav.CHANGES]
+    for path in ("/", "/files", "/files/", "/files/{name:name}"):
+        router.add_api_route(path, dav, methods=methods, include_in_schema=False)
 
-    @router.get("/files", include_in_schema=False)
-    @router.get("/", include_in_schema=False)
-    async def home() -> Response:
-        return RedirectResponse("/files/")
+    @router.api_route("/files", methods=["GET", "HEAD"], include_in_schema=False)
+    @router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+    async def home(request: Request) -> Response:
+        return redirect(request.scope, "files/")
 
     return router
 
 
 def _listing(entries: list[Entry], request: Request) -> Response:
     if not request.scope["raw_path"].endswith(b"/"):
-        return RedirectResponse(entries[0].href)
+        # The way goes by /files/, since aiohttp decodes whatever it keeps of the old path.
+        up = "../" * (request.scope["raw_path"].count(b"/") - 2)
+        return redirect(request.scope, up + quote(entries[0].path))
     wants_json = "application/json" in request.headers.get("accept", "")
     return (listings.document if wants_json else listings.page)(entries)
 
@@ -124,8 +140,10 @@ def _headers(info: FileInfo) -> dict[str, str]:
         "Accept-Ranges": "bytes",
         "Cache-Control": "private, no-cache",
         "X-Content-Type-Options": "nosniff",
+        **UNBUFFERED,
     }
     if "html" in headers["Content-Type"] or "xml" in headers["Content-Type"]:
-        # A stored page must not run scripts with the viewer's token.
-        headers["Content-Security-Policy"] = "sandbox"
+        # A stored page must run no script, which could use the viewer's token. It keeps its
+        # origin, or the browser would not send that token for the page's images and styles.
+        headers["Content-Security-Policy"] = "sandbox allow-same-origin"
     return headers

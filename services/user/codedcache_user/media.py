@@ -66,4 +66,7 @@ _TYPES = {f".{ending}": kind for kind, endings in _ENDINGS.items() for ending in
 
 
 def media_type(name: str) -> str:
-    return _TYPES.get(PurePosixPath(name).suffix.lower(), BINARY)
+    """wget keeps a URL's query in a mirrored file's name, as in `site.css?v=2`."""
+    last = name.rpartition("/")[2].lower()
+    endings = (PurePosixPath(form).suffix for form in (last, last.partition("?")[0]))
+    return next((_TYPES[ending] for ending in endings if ending in _TYPES), BINARY)

@@ -2,7 +2,7 @@
 
 app, gate, serving       a service: its routes, the checks before them, and its socket
 accepting, stalls        new connections, and those that never finish a request
-rules                    who may send what to which route
+rules, paths             who may send what to which route, and a path behind a proxy
 bundles, ranges          the route of a bundle, and HTTP byte ranges
 counting, conditions     the bytes sent, and conditional requests
 peers, connection        calls to other nodes

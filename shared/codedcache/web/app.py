@@ -34,6 +34,7 @@ from codedcache.errors import (
 from codedcache.web.clock import keep_time
 from codedcache.web.gate import CUT_SHORT, Gate, problem_response
 from codedcache.web.logs import log
+from codedcache.web.paths import redirect
 from codedcache.web.rules import Rule
 from codedcache.web.viewer import add_viewer
 from codedcache.wire.nodes import BOOT
@@ -93,6 +94,9 @@ def create_app(
         lifespan=lifespan,
         docs_url=None,
         redoc_url=None,
+        # Starlette's own redirect has a whole URL, which is wrong behind a proxy.
+        redirect_slashes=False,
+        servers=[{"url": "."}],
         responses={"4XX": {"model": Problem}, "5XX": {"model": Problem}},
     )
     add_viewer(app)
@@ -179,6 +183,9 @@ async def _explain(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         error = invalid(error.errors())
     elif isinstance(error, HTTPException):
+        path = request.scope["raw_path"].decode("latin-1").split("/")
+        if error.status_code == 404 and not path[-1] and any(path[-2:]):
+            return redirect(request.scope, f"../{path[-2]}")
         kind = NotFoundError if error.status_code == 404 else UsageError
         response = problem_response(kind(f"{error.detail}; /docs lists the routes."))
         response.status_code = error.status_code

@@ -17,9 +17,13 @@ _TAG = re.compile(r'(W/)?("[^"]*")')
 
 
 def validators(file: FileInfo) -> dict[str, str]:
-    """The headers that a later request may name. No date may lie in the future."""
-    date = formatdate(min(file.revised, time.time()) // 1, usegmt=True)
-    return {"ETag": _tag(file), "Last-Modified": date}
+    """The headers that a later request may name."""
+    return {"ETag": _tag(file), "Last-Modified": http_date(file.revised)}
+
+
+def http_date(seconds: float) -> str:
+    """No date may lie in the future, so the present stands in for a later time."""
+    return formatdate(min(seconds, time.time()) // 1, usegmt=True)
 
 
 def check_change(headers: Headers, file: FileInfo | None) -> None:

@@ -19,6 +19,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from codedcache.errors import AuthError, CodedCacheError, ForbiddenError, TooLargeError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES, MAX_JSON_ITEMS
 from codedcache.tokens import is_user_token, user_token
+from codedcache.web.paths import normalise
 from codedcache.web.rules import READS, Rule, rule_for
 from codedcache.web.viewer import VIEWER_FILES
 from codedcache.wire.problems import Problem
@@ -95,6 +96,7 @@ class Gate:
         head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
         if sum(map(len, head)) > MAX_HEAD_BYTES:
             raise TooLargeError(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
+        normalise(scope, fields)
         if scope["path"] in _OPEN_PATHS:
             return None
         scheme, token = _credentials(fields)

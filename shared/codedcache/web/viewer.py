@@ -14,10 +14,11 @@ def add_viewer(app: FastAPI) -> None:
     @app.get("/docs", include_in_schema=False)
     async def page() -> HTMLResponse:
         return get_swagger_ui_html(
-            openapi_url="/openapi.json",
+            # Relative, so that they hold under a proxy's prefix.
+            openapi_url="./openapi.json",
             title=app.title,
-            swagger_js_url=_SCRIPT,
-            swagger_css_url=_STYLE,
+            swagger_js_url=f".{_SCRIPT}",
+            swagger_css_url=f".{_STYLE}",
             swagger_favicon_url="data:,",
             swagger_ui_parameters={"validatorUrl": None},
         )

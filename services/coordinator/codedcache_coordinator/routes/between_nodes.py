@@ -9,6 +9,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
 from codedcache.web.app import BETWEEN_NODES, Service, json_response, read_body
+from codedcache.web.paths import UNBUFFERED
 from codedcache.wire import api
 from codedcache.wire.nodes import (
     Culprits,
@@ -81,11 +82,8 @@ def router(
     @routes.get("/requests/{request}/steps", response_class=StreamingResponse)
     async def steps(request: str) -> StreamingResponse:
         """The request's feed: a line of JSON for each step, as the rounds are issued."""
-        # nginx would hold a step back for those after it, which come only once it has been done.
-        at_once = {"X-Accel-Buffering": "no"}
-        return StreamingResponse(
-            requests.find(request).feed(), 200, at_once, "application/x-ndjson"
-        )
+        feed = requests.find(request).feed()
+        return StreamingResponse(feed, headers=UNBUFFERED, media_type="application/x-ndjson")
 
     @routes.post("/requests/{request}/outcome")
     async def outcome(request: str, body: Outcome) -> Verdict:
