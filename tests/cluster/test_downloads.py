@@ -41,3 +41,17 @@ def test_the_latest_delivery_can_be_collected_whatever_its_size(tmp_path):
             assert (tmp_path / "collected").read_bytes() == files[outcome.file]
         delivered(cluster, files, {1: "c"})
         eventually(lambda: (saved(cluster, 1), saved(cluster, 2)) == (["c"], ["c"]))
+
+
+def test_a_stale_download_makes_way_for_a_file_or_a_folder_of_its_name(tmp_path):
+    settings = {"1": {"keep": 3 * SIZE}}
+    with Cluster(tmp_path, Store(1, 0), users=["1"], node_options=settings) as cluster:
+        delivered(cluster, cluster.put({"oldest": SIZE}), {1: "oldest"})
+        for name in ("a", "a/b/c", "a/b", "a"):
+            files = cluster.put({name: SIZE})
+            outcome = cluster.client.deliver({1: name}).users["1"]
+            assert outcome.verified, outcome.error
+            assert cluster.downloaded(1, name) == files[name]
+            cluster.client.remove(name)
+        # Had the stale ones still counted, the oldest would have been dropped.
+        assert saved(cluster) == ["a", "oldest"]

@@ -1,6 +1,15 @@
 """The files that deliveries have saved, in each user's `downloads` folder."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+import shutil
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -37,6 +46,9 @@ class Downloads:
 
     Those of a user's latest delivery stay whatever their size, so that they can be collected. Those
     that are found at the start count as its latest.
+
+    The store never has both `a` and `a/b`. So a download that is in the way of a new one is of a
+    file that has been deleted, and it is dropped.
     """
 
     def __init__(self, folders: Mapping[int, Path], budget: Budget, disk: Disk) -> None:
@@ -64,20 +76,21 @@ class Downloads:
         user, size, path = ticket.user, ticket.file.size, self.path(ticket.user, ticket.file.name)
         self._latest[user] = ticket.delivery
         self._saving.append(path)
+        displaced: list[Path] = []
         try:
-            writing = _writing(user, path, self._folders[user] / "staging")
+            writing = _writing(user, path, self._folders[user], displaced)
             async with (
                 self._budget.reserving(size, counted=True) as reservation,
                 self._disk.writing.within(writing, size) as step,
             ):
+                self._forget(displaced)
 
                 async def append(chunks: Sequence[memoryview]) -> None:
                     await step(partial(_append, list(chunks)))
                     reservation.left -= sum(map(len, chunks))
 
                 yield append
-            if path in self._saved:
-                self._budget.remove(self._saved[path], None)
+            self._forget([path])
             self._add(_Download(self, user, path, size, ticket.delivery))
         finally:
             self._saving.remove(path)
@@ -93,20 +106,43 @@ class Downloads:
         in_use.add(self._folders[download.user] / "downloads")
         self._budget.remove(download, partial(_delete, download.path, in_use))
 
+    def _forget(self, paths: Iterable[Path]) -> None:
+        """Stop counting files that have been replaced or deleted."""
+        for path in paths:
+            if download := self._saved.pop(path, None):
+                self._budget.remove(download, None)
+
     def _add(self, download: _Download) -> None:
         self._saved[download.path] = download
         self._budget.add(download)
 
 
 @contextmanager
-def _writing(user: int, path: Path, staging: Path) -> Iterator[BinaryIO]:
+def _writing(user: int, path: Path, home: Path, displaced: list[Path]) -> Iterator[BinaryIO]:
+    """Open a download in a user's folder, and note in `displaced` the files that made way."""
+    displaced += _make_way(path, home / "downloads")
     try:
-        with replacing(path, staging=staging, sync=False) as file:
+        with replacing(path, staging=home / "staging", sync=False) as file:
             yield file
     except (FileExistsError, IsADirectoryError, NotADirectoryError):
         raise ConflictError(
-            f"An older download of user {user} is in the way of {path}; remove it."
+            f"Another download of user {user} has just taken the place of {path}; ask again."
         ) from None
+
+
+def _make_way(path: Path, top: Path) -> list[Path]:
+    """Delete a folder at `path`, or a file where it needs a folder. Returns the files deleted."""
+    if path.is_dir():
+        inner = list(path.rglob("*"))
+        shutil.rmtree(path, ignore_errors=True)
+        return inner
+    above = (top / folder for folder in path.relative_to(top).parents[:-1])
+    files = [folder for folder in above if folder.is_file()]
+    for file in files:
+        # Another download into the same folder may be doing this too.
+        with suppress(FileNotFoundError, IsADirectoryError):
+            file.unlink()
+    return files
 
 
 def _append(chunks: Sequence[memoryview], file: BinaryIO) -> None:
