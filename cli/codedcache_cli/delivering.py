@@ -96,6 +96,8 @@ def deliver_files(
                 client.collect(user, path_in(out / str(user.user), user.file))
             except CodedCacheError as error:
                 user.verified, user.error = False, str(error)
+            except OSError as error:
+                user.verified, user.error = False, f"It cannot be saved: {error.strerror}."
     return report
 
 

@@ -1,15 +1,19 @@
 """Fetching files from the store to this machine."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from codedcache.client import Client
 from codedcache.errors import NotFoundError
 from codedcache.names import folder_prefix, local_path
+from codedcache.saving import set_time
+from codedcache.wire.api import FileInfo
 from codedcache_cli.library import Tally
 from codedcache_cli.progress import counting, say
 from codedcache_cli.reports import printable
+from codedcache_cli.sources.local import local_source
 
 Fetched = dict[str, Any]
 """A file's entry in the catalogue, and under "output" the path at which it was saved."""
@@ -36,7 +40,10 @@ def fetch_file(client: Client, name: str, output: str | None, user: int) -> Fetc
 def fetch_folder(
     client: Client, name: str, output: str | None, user: int, tally: Tally
 ) -> list[Fetched]:
-    """Fetch a folder's files into `output`, which by default has the folder's own name."""
+    """Fetch a folder's files into `output`, which by default has the folder's own name.
+
+    A file that is there already, with the same SHA-256, only gets its time.
+    """
     prefix, fetched = folder_prefix(name), []
     if not (files := client.files(prefix)):
         raise NotFoundError(f"There is no folder {name!r}; `codedcache ls` lists the files.")
@@ -46,8 +53,15 @@ def fetch_folder(
         for file in files:
             with tally.going_on(file.name, "fetched"):
                 target = path_in(folder, file.name.removeprefix(prefix))
-                info = client.get(file.name, target, user=user, progress=advance)
-                fetched.append({**info.model_dump(), "output": str(target)})
+                if _holds(target, file):
+                    set_time(target, file.modified)
+                    advance(file.size)
+                    tally.unchanged.append(file.name)
+                else:
+                    file = client.get(file.name, target, user=user, progress=advance)
+                fetched.append({**file.model_dump(), "output": str(target)})
+    if tally.unchanged:
+        say(f"Unchanged, and not fetched: {len(tally.unchanged):,}.")
     return fetched
 
 
@@ -56,3 +70,11 @@ def path_in(folder: Path, name: str) -> Path:
     if (path := local_path(name)) != Path(name):
         say(printable(f"The name {name} is too long for this system, so it is saved as {path}."))
     return folder / path
+
+
+def _holds(path: Path, file: FileInfo) -> bool:
+    """Whether `path` is a copy of the file. Its time proves nothing, since `get` sets that."""
+    with suppress(OSError):
+        if path.is_file() and path.stat().st_size == file.size:
+            return local_source(path).sha256() == file.sha256
+    return False

@@ -45,6 +45,10 @@ def saving(target: Path, modified: float | None) -> Iterator[IO[bytes]]:
             with path.open("wb") as file:
                 shutil.copyfileobj(copy, file)
     if modified is not None:
-        # Only a file's owner may set its time.
-        with suppress(PermissionError):
-            os.utime(path, (modified, modified))
+        set_time(path, modified)
+
+
+def set_time(path: Path, modified: float) -> None:
+    """Give a file its time if that can be done. Only its owner may, and not on every disk."""
+    with suppress(OSError, OverflowError):
+        os.utime(path, (modified, modified))

@@ -9,6 +9,7 @@ import threading
 
 import pytest
 
+from codedcache.client import Client
 from codedcache.errors import TooLargeError
 from codedcache.tokens import user_token
 from codedcache.web.disk_watch import Disk
@@ -130,6 +131,33 @@ def test_a_folder_comes_back_with_its_times(run, folder, tmp_path):
     )
     assert {path.stat().st_mtime for path in tmp_path.glob("out/**/*.*")} == {TIME}
     assert "end it with a slash" in run("get", "lib")[2]
+
+
+def test_a_repeated_get_fetches_only_what_differs(run, folder, tmp_path, monkeypatch):
+    run("put", folder, "--name", "lib")
+    first, fetched = run("get", "lib/", "--json")[1], []
+
+    def get(client, name, *arguments, get=Client.get, **options):
+        fetched.append(name)
+        return get(client, name, *arguments, **options)
+
+    monkeypatch.setattr(Client, "get", get)
+    write(tmp_path / "lib" / "a.mp4", content("the same size and time", FILES["a.mp4"]))
+    (tmp_path / "lib/clips/old/c.tmp").unlink()
+    os.utime(tmp_path / "lib/clips/b.mp4")
+    assert run("get", "lib/", "--json")[:2] == (0, first)
+    assert (fetched, tree(tmp_path / "lib")) == (["lib/a.mp4", "lib/clips/old/c.tmp"], tree(folder))
+    assert (tmp_path / "lib/clips/b.mp4").stat().st_mtime == TIME
+
+
+def test_a_file_in_the_way_at_the_target_stays_and_stops_no_other(cluster, run, tmp_path):
+    files = cluster.put({"a/b": 10, "c": 10})
+    for blocking in ("got/a", "out/1/a"):
+        write(tmp_path / blocking, b"mine")
+    assert run("get", "/", "-o", "got")[0] == 1
+    assert run("deliver", "--requests", "a/b,c", "--out", "out")[0] == 1
+    assert tree(tmp_path / "got") == {"a": b"mine", "c": files["c"]}
+    assert tree(tmp_path / "out") == {"1/a": b"mine", "2/c": files["c"]}
 
 
 def test_pipes_work_both_ways(cluster):

@@ -262,6 +262,7 @@ def test_a_time_that_the_store_cannot_hold_blocks_no_file(cluster, run, memory, 
 @pytest.mark.parametrize("time", [-(10**12), 10**12])
 def test_nor_does_such_a_time_on_this_machine(cluster, run, time):
     with tempfile.TemporaryDirectory(dir="/dev/shm") as place:
-        write(Path(place, "a"), b"odd", time)
-        assert run("put", place)[0] == run("sync", place)[0] == 0
+        for data in (b"first", b"odd"):
+            write(Path(place, "a"), data, time)
+            assert run("put", place)[0] == run("sync", place)[0] == run("get", "a")[0] == 0
     audit(cluster, {"a": b"odd"})
