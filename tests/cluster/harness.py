@@ -176,14 +176,14 @@ class Cluster:
         )
 
     @contextmanager
-    def reading(self, name, path):
+    def reading(self, name, path, headers=None):
         """An open response of a user node, which flows only as fast as the test reads it.
 
         Linux may grow a connection's receive buffer to 32 MiB, and so take most of a file for a
         reader that has stopped. This connection's buffer has a fixed, small size.
         """
         small = [(socket.SOL_SOCKET, socket.SO_RCVBUF, 128 << 10)]
-        headers = {"Authorization": f"Bearer {user_token(self.token)}"}
+        headers = {"Authorization": f"Bearer {user_token(self.token)}"} | (headers or {})
         with (
             httpx.Client(transport=httpx.HTTPTransport(socket_options=small)) as client,
             client.stream("GET", self.url(name) + path, headers=headers, timeout=120) as response,
