@@ -33,7 +33,7 @@ from codedcache.web.addresses import candidate_urls
 from codedcache.web.serving import listen
 from codedcache.wire.api import Status
 from codedcache.wire.nodes import users_named
-from codedcache.wire.problems import Problem
+from codedcache.wire.problems import Problem, tls_fault
 from codedcache_cli.nodes import run_node, service
 from codedcache_cli.progress import say
 from codedcache_cli.signals import STOP_SIGNALS, signals_held
@@ -203,7 +203,7 @@ class LocalCluster:
         # In its own session, a node is stopped by us and not by the terminal.
         os.setsid()
         for number in STOP_SIGNALS:
-            signal.signal(number, signal.SIG_DFL)
+            signal.signal(number, signal.SIG_IGN if number == signal.SIGHUP else signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         logs = self._folder / "logs"
         logs.mkdir(exist_ok=True)
@@ -236,7 +236,7 @@ class LocalCluster:
                 if _heard_from(status) >= self.store.servers + 1 + users:
                     return
             except UnavailableError as error:
-                if "CERTIFICATE" in str(error):
+                if tls_fault(error):
                     raise
         raise UnavailableError(f"The nodes did not all start within {_START_SECONDS} s.")
 

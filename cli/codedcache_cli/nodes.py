@@ -16,6 +16,7 @@ from codedcache.errors import UsageError
 from codedcache.schemes import all_schemes
 from codedcache.web.logs import start_logging
 from codedcache.web.serving import listen, own_url, serve
+from codedcache.web.tls import keep_following
 
 _PACKAGES = {"storage": "server", "coordinator": "coordinator", "relay": "relay", "user": "user"}
 
@@ -29,6 +30,7 @@ def run_node(
     role: str, options: Mapping[str, object], listener: socket.socket | None = None
 ) -> None:
     """Serve until SIGINT or SIGTERM. What `options` does not set comes from the environment."""
+    keep_following()
     module = service(role)
     if unknown := sorted(options.keys() - module.Settings.model_fields.keys()):
         raise UsageError(f"A {role} node takes no {_flag(unknown[0])}; leave it out.")

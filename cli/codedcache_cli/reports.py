@@ -154,7 +154,7 @@ def print_status(status: api.Status) -> None:
     print(
         f"Cluster {status.cluster}: {store.data_servers}+{store.parity}, {store.code}, "
         f"{store.layout}; {status.files:,} files, {format_size(status.library_bytes)}; "
-        f"{'healthy' if status.healthy else 'NEEDS ATTENTION'}."
+        f"version {status.version}; {'healthy' if status.healthy else 'NEEDS ATTENTION'}."
     )
     print_table(
         (
@@ -163,6 +163,7 @@ def print_status(status: api.Status) -> None:
                 node.role,
                 "up" if node.up else "DOWN",
                 format_size(node.stored_bytes),
+                node.version or "",
                 node.url or "",
                 " ".join(filter(None, [_sharing(node.share), node.problem])),
             ]

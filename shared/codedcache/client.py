@@ -21,7 +21,7 @@ from codedcache.transport import http_client
 from codedcache.uploading import Progress as Progress
 from codedcache.uploading import upload_body
 from codedcache.wire import api
-from codedcache.wire.problems import error_from, invalid
+from codedcache.wire.problems import error_from, invalid, tls_fault
 from codedcache.wire.traffic import TrafficReport
 
 Answer = TypeVar("Answer")
@@ -285,9 +285,10 @@ class Client:
                 yield response
         except (httpx.TransportError, httpx.InvalidURL) as error:
             who = "the coordinator" if node == "coordinator" else f"user {node}"
+            usual = f" ({error or 'timed out'}); check that it and the servers are up"
+            cause = f": {fault}" if (fault := tls_fault(error)) else usual
             raise UnavailableError(
-                f"The connection to {who} at {'/'.join(url.split('/')[:3])} failed "
-                f"({error or 'timed out'}); check that it and the servers are up.",
+                f"The connection to {who} at {'/'.join(url.split('/')[:3])} failed{cause}.",
                 node=node,
             ) from error
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from xxhash import xxh3_64_digest
 
 from codedcache.errors import UnavailableError
+from codedcache.web.app import VERSION
 from codedcache.wire.jobs import Receipt
 from codedcache.wire.nodes import BOOT, Heartbeat
 from codedcache.wire.records import RowRecord
@@ -36,7 +37,7 @@ class Process:
 
     def heartbeat(self):
         who = {"role": self.role, "name": self.name, "boot": self.boot, "urls": [self.url]}
-        return Heartbeat(**who, **self.fields)
+        return Heartbeat(**who, **{"version": VERSION} | self.fields)
 
 
 class Server(Process):

@@ -1,6 +1,7 @@
 """Commands that run nodes."""
 
 import os
+import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
@@ -96,6 +97,8 @@ def serve(
 ) -> None:
     """Run one node. Each option is also a variable, such as CODEDCACHE_DATA_DIR."""
     options = o.given(**{key: value for key, value in locals().items() if key != "role"})
+    # A running node reloads its TLS files on SIGHUP, and one that is starting has yet to load them.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from codedcache_cli.nodes import run_node
 
     with suppress(KeyboardInterrupt):

@@ -5,6 +5,7 @@ accepting, stalls        new connections, and those that never finish a request
 rules, paths             who may send what to which route, and a path behind a proxy
 bundles, ranges          the route of a bundle, and HTTP byte ranges
 counting, conditions     the bytes sent, and conditional requests
+tls                      its certificate and its authority, which may be renewed
 peers, connection        calls to other nodes
 member, addresses        heartbeats, and where a node can be reached
 folder                   a node's data folder

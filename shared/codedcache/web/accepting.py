@@ -8,7 +8,6 @@ import asyncio
 import errno
 import resource
 import socket
-import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
@@ -16,6 +15,7 @@ from typing import Any
 
 from codedcache.web.background import Background
 from codedcache.web.logs import log
+from codedcache.web.tls import Followed
 
 BACKLOG = 65535
 """How many connections may wait to be taken. The kernel lowers it to its own limit."""
@@ -35,7 +35,7 @@ class Acceptor:
         self,
         listener: socket.socket,
         protocol: Callable[[], asyncio.Protocol],
-        tls: ssl.SSLContext | None,
+        tls: Followed | None,
         handshake_seconds: float,
     ) -> None:
         self._listener, self._protocol, self._tls = listener, protocol, tls
@@ -83,12 +83,11 @@ class Acceptor:
         self._rest = self._loop.call_later(_REST_SECONDS, self._watch)
 
     async def _open(self, connection: socket.socket) -> None:
-        limits: dict[str, Any] = {}
+        tls: dict[str, Any] = {}
         if self._tls:
+            tls = {"ssl": self._tls.context, "ssl_handshake_timeout": self._handshake_seconds}
             # A limit on closing would cut off a paused reader of the last response.
-            limits = {"ssl_handshake_timeout": self._handshake_seconds, "ssl_shutdown_timeout": inf}
+            tls["ssl_shutdown_timeout"] = inf
         # A client that hangs up, or fails its handshake, knows that better than we do.
         with suppress(OSError):
-            await self._loop.connect_accepted_socket(
-                self._protocol, connection, ssl=self._tls, **limits
-            )
+            await self._loop.connect_accepted_socket(self._protocol, connection, **tls)

@@ -7,8 +7,16 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
-from codedcache.errors import CodedCacheError, ShortageError, UnavailableError
+from codedcache.errors import (
+    CodedCacheError,
+    ConflictError,
+    ShortageError,
+    UnavailableError,
+    UsageError,
+)
+from codedcache.shortages import node_title
 from codedcache.web.addresses import candidate_urls, checked_url
+from codedcache.web.app import VERSION
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
@@ -16,7 +24,8 @@ from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.web.settings import MemberSettings
 from codedcache.wire.nodes import Heartbeat, Role, Welcome
-from codedcache.wire.problems import parse_answer
+from codedcache.wire.problems import parse_answer, tls_fault
+from codedcache.wire.versions import UNSTATED, mismatch
 
 COORDINATOR = "coordinator"
 _YIELDED = 9
@@ -81,11 +90,25 @@ class Member:
         fields = {"cluster": self.folder.cluster} | self._state()
         fields |= {"trouble": self.disk.problem(), "readable": self.disk.readable}
         heartbeat = Heartbeat(
-            role=self._role, name=self.folder.name, urls=self._urls, boot=self.boot, **fields
+            version=VERSION,
+            role=self._role,
+            name=self.folder.name,
+            urls=self._urls,
+            boot=self.boot,
+            **fields,
         )
         url = f"{self.coordinator}/v1/nodes"
-        reply = await self.peers.call("POST", url, COORDINATOR, body=heartbeat)
+        title = node_title(self.folder.node)
+        try:
+            reply = await self.peers.call("POST", url, COORDINATOR, body=heartbeat)
+        except UsageError as error:
+            # Release 1 wants a single URL, and has no other way to say who it is.
+            if str(error).startswith("Invalid body.url:"):
+                raise ConflictError(str(mismatch(title, VERSION, UNSTATED))) from None
+            raise
         welcome = parse_answer(Welcome, reply, COORDINATOR)
+        if reason := mismatch(title, VERSION, welcome.version):
+            raise ConflictError(reason)
         self.servers, self._busy = welcome.servers, welcome.busy
         if not self._recording or self._recording.done():
             self._recording = self.background.start(self._record(welcome.cluster))
@@ -110,7 +133,8 @@ class Member:
                 pause = self._interval
             except (CodedCacheError, ValueError) as error:
                 if str(error) != self._problem:
-                    (log.info if isinstance(error, UnavailableError) else log.error)("%s", error)
+                    passing = isinstance(error, UnavailableError) and not tls_fault(error)
+                    (log.info if passing else log.error)("%s", error)
                 self._problem = str(error)
                 pause = min(2 * pause, self._interval)
             await asyncio.sleep(pause)

@@ -2,7 +2,6 @@
 
 import asyncio
 import resource
-import ssl
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -10,10 +9,11 @@ from weakref import WeakSet
 
 from pydantic import BaseModel
 
-from codedcache.errors import CodedCacheError, UsageError
+from codedcache.errors import CodedCacheError
 from codedcache.shortages import exhaustion
 from codedcache.web.connection import Connection, Reply, UnservedError
 from codedcache.web.settings import NodeSettings
+from codedcache.web.tls import authority
 from codedcache.wire.problems import error_from, unanswered
 
 Body = BaseModel | bytes | AsyncIterable[bytes | memoryview] | None
@@ -45,12 +45,7 @@ class Peers:
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         most = min(descriptors // 4, _MOST_CALLS) if descriptors > 0 else _MOST_CALLS
         self._turns: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(most))
-        try:
-            self._tls = (
-                ssl.create_default_context(cafile=settings.tls_ca) if settings.tls_ca else None
-            )
-        except OSError as error:
-            raise UsageError(f"Cannot load the TLS authority {settings.tls_ca}: {error}.") from None
+        self._authority = authority(settings.tls_ca) if settings.tls_ca else None
 
     def close(self) -> None:
         for connection in list(self._connections):
@@ -180,8 +175,9 @@ class Peers:
             connection.abort()
 
     async def _open(self, origin: str, node: str) -> Connection:
+        tls = self._authority.context if self._authority else None
         try:
-            connection = await Connection.open(origin, self._tls, self._patience)
+            connection = await Connection.open(origin, tls, self._patience)
         except OSError as error:
             raise self._failure(node, error) from error
         self._connections.add(connection)

@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import socket
-import ssl
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -21,6 +20,7 @@ from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.accepting import BACKLOG, Acceptor
 from codedcache.web.settings import NodeSettings
 from codedcache.web.stalls import HEAD, WatchedProtocol, watch
+from codedcache.web.tls import certificate
 
 
 class Gathered:
@@ -160,14 +160,19 @@ def own_url(settings: NodeSettings, listener: socket.socket) -> str:
 class _Server(uvicorn.Server):
     """uvicorn's server, with our own acceptor in place of the event loop's."""
 
-    def __init__(self, config: uvicorn.Config, listener: socket.socket, patience: float) -> None:
+    def __init__(
+        self, config: uvicorn.Config, listener: socket.socket, settings: NodeSettings
+    ) -> None:
         super().__init__(config)
-        self._listener, self._patience = listener, patience
+        self._listener, self._patience = listener, settings.patience
+        if settings.tls_key and not settings.tls_cert:
+            raise UsageError("--tls-key was given without --tls-cert; give both.")
+        self._tls = certificate(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup([])
         protocol = partial(_Protocol, self.config, self.server_state, self.lifespan.state)
-        self._acceptor = Acceptor(self._listener, protocol, self.config.ssl, HEAD * self._patience)
+        self._acceptor = Acceptor(self._listener, protocol, self._tls, HEAD * self._patience)
         self._watch = asyncio.create_task(watch(self.server_state.connections, self._patience))
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
@@ -191,14 +196,8 @@ def serve(app: FastAPI, settings: NodeSettings, listener: socket.socket) -> bool
         server_header=False,
         proxy_headers=False,
         timeout_graceful_shutdown=1,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
     )
-    try:
-        config.load()
-    except (OSError, ssl.SSLError) as error:
-        raise UsageError(f"Cannot load the TLS certificate and key: {error}.") from None
-    server, anew = _Server(config, listener, settings.patience), False
+    server, anew = _Server(config, listener, settings), False
 
     def start_anew() -> None:
         nonlocal anew

@@ -5,6 +5,7 @@
     problems   errors, as every route returns them
     nodes      heartbeats, and what a user's node and the coordinator say about a request
     jobs       the work that the coordinator hands to servers and users
+    versions   which releases work together
     records    a row, as the catalogue and the servers keep it
     pieces     the name that describes a piece in a URL
 

@@ -233,6 +233,8 @@ class NodeStatus(Answer):
     """What the catalogue keeps on a storage server, or a user's cache."""
     share: float = 0
     """The bytes a second that a user's node may send to its neighbours; 1e15 for no limit."""
+    version: str | None = None
+    """The version of codedcache that it runs, once it has reported."""
 
 
 class Activity(Answer):

@@ -20,6 +20,7 @@ from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.wire.api import FileInfo, Order, UserNumber
 from codedcache.wire.problems import Problem
 from codedcache.wire.records import ObjectId, Size
+from codedcache.wire.versions import UNSTATED, Version
 
 Role = Literal["storage", "relay", "user"]
 JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,12})?$"
@@ -60,6 +61,7 @@ Users = Annotated[list[UserNumber], Field(max_length=MAX_USERS)]
 class Heartbeat(BaseModel):
     """What every node posts to the coordinator each second: who it is, and how it is doing."""
 
+    version: Version = UNSTATED
     role: Role
     name: Annotated[str, Field(max_length=16)]
     urls: Annotated[list[Url], Field(min_length=1, max_length=8)]
@@ -102,6 +104,7 @@ class Heartbeat(BaseModel):
 class Welcome(BaseModel):
     """The coordinator's answer to a heartbeat."""
 
+    version: Version = UNSTATED
     cluster: str
     servers: dict[str, str]
     """The storage servers' addresses. A relay also gets those of the users that share."""

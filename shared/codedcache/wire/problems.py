@@ -20,6 +20,14 @@ _PROXY_CAUSES = {
     504: "a proxy gave up waiting for the node; in nginx, raise proxy_read_timeout",
 }
 """What a status means when its body is not one of our own errors."""
+_TLS_REMEDIES = {
+    9: "check the clocks",
+    10: "renew it",
+    **dict.fromkeys((2, 7, 18, 19, 20, 21), "name its authority in CODEDCACHE_TLS_CA or --tls-ca"),
+    **dict.fromkeys((62, 64), "use a name that it lists, or issue it for this one"),
+    **dict.fromkeys((79, 89, 92), "issue the authority anew, as the manual's recipe does"),
+}
+"""By OpenSSL's X509_V_ERR code. Python 3.13 checks an authority more strictly than 3.12 does."""
 
 
 class Problem(BaseModel):
@@ -59,9 +67,24 @@ def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
 def unanswered(node: str, error: Exception) -> UnavailableError:
     """The error for a call that got no whole response."""
     cause = "it timed out" if isinstance(error, TimeoutError) else "the connection failed"
-    if isinstance(error, ssl.SSLError):
-        cause = "its TLS certificate is not trusted"
-    return UnavailableError(f"Node {node} does not answer: {cause}.", node=node)
+    return UnavailableError(f"Node {node} does not answer: {tls_fault(error) or cause}.", node=node)
+
+
+def tls_fault(error: BaseException | None) -> str | None:
+    """If TLS is behind an error, however deep, a clause with the cause and any remedy."""
+    while error and not isinstance(error, ssl.SSLError):
+        error = error.__cause__ or error.__context__
+    if isinstance(error, ssl.SSLCertVerificationError):
+        remedy = _TLS_REMEDIES.get(error.verify_code, "issue it as the manual's recipe does")
+        cause = f"{error.reason}: {error.verify_message.rstrip('.')}"
+        return f"its TLS certificate is not trusted ({cause}); {remedy}"
+    # The other subclasses only say that the connection has ended, or had nothing to read.
+    if type(error) is not ssl.SSLError:
+        return None
+    reason = getattr(error, "reason", None) or error
+    if reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
+        return "it does not speak TLS; use http://, or give it --tls-cert"
+    return f"TLS failed ({reason})"
 
 
 def parse_answer(kind: type[Answer], body: bytes, node: str) -> Answer:

@@ -1,6 +1,6 @@
-"""Whether a node's folder belongs with this catalogue.
+"""Whether a node is of this release, and its folder belongs with this catalogue.
 
-It does not if it is another cluster's, or if the server is *ahead*: it holds rows that the
+A folder does not if it is another cluster's, or if the server is *ahead*: it holds rows that the
 catalogue has never heard of. The catalogue is then an old copy, and would take that server's newer
 objects for garbage.
 
@@ -10,12 +10,30 @@ before the first of them it is noted that B can know no more than 5, and B is re
 """
 
 import asyncio
+from typing import Annotated
+
+from pydantic import BeforeValidator
 
 from codedcache.shortages import node_title
+from codedcache.web.app import VERSION
 from codedcache.web.folder import node_name
 from codedcache.wire.nodes import Heartbeat
+from codedcache.wire.versions import ENVELOPE, UNSTATED, compatible, mismatch
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database, setting_facts
+
+
+def _understood(body: object) -> object:
+    """Of another release's heartbeat, only the fields that mean the same in all of them."""
+    if not isinstance(body, dict) or compatible(str(body.get("version", UNSTATED)), VERSION):
+        return body
+    # Release 1 had a single URL.
+    fields = {"urls": [body["url"]]} if "url" in body else {}
+    return fields | {name: body[name] for name in ENVELOPE if name in body}
+
+
+AnyHeartbeat = Annotated[Heartbeat, BeforeValidator(_understood)]
+"""The body of a heartbeat from a node of any release."""
 
 
 class Admission:
@@ -35,6 +53,8 @@ class Admission:
     def refusal(self, heartbeat: Heartbeat) -> str | None:
         """Why a node may not join, with the remedy; or None if it may."""
         title = node_title(node_name(heartbeat.role, heartbeat.name))
+        if reason := mismatch(title, heartbeat.version, VERSION):
+            return reason
         if heartbeat.cluster not in (None, self.cluster):
             remedy = "give it its own" if self._catalogue.version else "run `codedcache recover`"
             return (

@@ -5,12 +5,20 @@ have. So another process that has taken over the address is not mistaken for the
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from codedcache.errors import CodedCacheError
 from codedcache.web.clock import Patience
 from codedcache.web.peers import Peers
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.nodes import BOOT, Heartbeat
+from codedcache.wire.problems import tls_fault
+
+
+class Probe(NamedTuple):
+    answers: bool | None
+    """Whether this very process answers at the URL; None if that cannot be told in time."""
+    tls_fault: str | None = None
 
 
 @dataclass
@@ -29,6 +37,8 @@ class Node:
     reached: bool = False
     """Whether it has ever answered at `url`."""
     probing: bool = False
+    tls_fault: str | None = None
+    """Set if TLS was the reason why the last probe failed."""
 
     @property
     def problem(self) -> str | None:
@@ -36,14 +46,16 @@ class Node:
         if self.refusal:
             return self.refusal
         if self.silent:
-            return "It does not answer." if self.reached else self.unreached
+            return "It does not answer." if self.reached and not self.tls_fault else self.unreached
         # A user whose disk hangs can still be served without its cache.
         hangs = self.heartbeat.role == "storage" and not self.heartbeat.readable
         return self.heartbeat.trouble if hangs else None
 
     @property
     def unreached(self) -> str:
-        """The message for a node that has never answered a probe."""
+        """The message for a node that has never answered a probe, or with which TLS fails."""
+        if self.tls_fault:
+            return f"The coordinator cannot reach node {self.heartbeat.name} {self.tls_fault}."
         return (
             f"The coordinator cannot reach node {self.heartbeat.name} at "
             f"{' or '.join(self.heartbeat.urls)}; check its --host, or give it --advertise."
@@ -52,20 +64,23 @@ class Node:
     async def locate(self, peers: Peers, seconds: float) -> bool:
         """Take the first of its URLs at which this very process answers, if there is one."""
         urls = self.heartbeat.urls
-        answers = await all_or_none(self.answers(peers, url, seconds) for url in urls)
-        if True in answers:
-            self.url, self.reached = urls[answers.index(True)], True
-        return True in answers
+        probes = await all_or_none(self.probe(peers, url, seconds) for url in urls)
+        found = dict(zip(urls, probes, strict=True))
+        if url := next((url for url in urls if found[url].answers), None):
+            self.url, self.reached, self.tls_fault = url, True, None
+            return True
+        faults = (f"at {url}: {found[url].tls_fault}" for url in urls if found[url].tls_fault)
+        self.tls_fault = next(faults, None)
+        return False
 
-    async def answers(self, peers: Peers, url: str, seconds: float) -> bool | None:
-        """Whether this very process answers at `url`; None if that cannot be told in time."""
+    async def probe(self, peers: Peers, url: str, seconds: float) -> Probe:
         # Whatever has the address may be a stranger, so it is sent no token.
         anonymous, live = {"Authorization": ""}, f"{url}/health/live"
         try:
             async with Patience(seconds):
                 reply = await peers.request("GET", live, url, headers=anonymous, waits=None)
-            return reply.headers.get(BOOT.lower()) == self.heartbeat.boot
+            return Probe(reply.headers.get(BOOT.lower()) == self.heartbeat.boot)
         except TimeoutError:
-            return None
+            return Probe(None)
         except CodedCacheError as error:
-            return False if error.node == url else None
+            return Probe(False if error.node == url else None, tls_fault(error))

@@ -13,6 +13,7 @@ from urllib.parse import quote
 from codedcache.errors import ConflictError, ForbiddenError, ShortageError, UnavailableError
 from codedcache.shortages import exhaustion, probe_descriptors
 from codedcache.tokens import user_token
+from codedcache.web.app import VERSION
 from codedcache.web.background import Background
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
@@ -20,6 +21,7 @@ from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Body, Peers
 from codedcache.web.tasks import Locks
 from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
+from codedcache.wire.versions import compatible
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.node import Node
 from codedcache_coordinator.records.catalogue import Catalogue
@@ -94,6 +96,8 @@ class Nodes:
             refusal = self._admission.refusal(heartbeat)
             if heartbeat.role == "storage" and not refusal:
                 await self._admission.vet(node.names[0])
+            if refusal and refusal != node.refusal:
+                log.warning("%s", refusal)
             node.heartbeat, node.seen, node.refusal = heartbeat, awake(), refusal
             if not known:
                 self._register(node)
@@ -111,10 +115,13 @@ class Nodes:
             listed += (str(user) for user in self.users() if self.known[str(user)].heartbeat.share)
         found = ((name, self.known.get(name)) for name in listed)
         return Welcome(
+            version=VERSION,
             cluster=self.cluster,
             servers={name: n.url for name, n in found if n and n.reached and not n.refusal},
             url=node.url,
-            problem=node.unreached if node.silent and not node.reached else None,
+            problem=node.unreached
+            if node.silent and (node.tls_fault or not node.reached)
+            else None,
         )
 
     async def adopt(self, cluster: str) -> None:
@@ -194,7 +201,9 @@ class Nodes:
         if not missing:
             return None
         nodes = [self.known[name] for name in missing if name in self.known]
-        causes = [node.problem for node in nodes if node.problem and not node.silent]
+        causes = [
+            node.problem for node in nodes if node.problem and (node.tls_fault or not node.silent)
+        ]
         down = f"{purpose} needs these servers, which are down: {', '.join(missing)}"
         if causes:
             return UnavailableError(causes[0], node=missing[0])
@@ -229,7 +238,7 @@ class Nodes:
             raise UnavailableError(f"Node {name} has not joined; start it.", node=name)
         node = self.known[name]
         if not node.reached:
-            raise UnavailableError(node.unreached, node=name)
+            raise UnavailableError(node.refusal or node.unreached, node=name)
         url, waits = f"{node.url}/v1{path}", None if long else 1
         headers = {ADDRESSEE: f"{name} {quote(node.heartbeat.boot)}", **(headers or {})}
         work = asyncio.ensure_future(
@@ -305,7 +314,7 @@ class Nodes:
         if empty and self._starting() and self._catalogue.stored_bytes[self.names.index(names[0])]:
             raise UnavailableError("The coordinator has just started, and does not answer yet.")
         node = Node(heartbeat, names, heartbeat.urls[0], awake())
-        if heartbeat.role != "relay":
+        if heartbeat.role != "relay" and compatible(heartbeat.version, VERSION):
             node.silent = not await node.locate(self._others, self._greeting)
         return node
 
@@ -313,7 +322,7 @@ class Nodes:
         """Whether a node keeps its names. One that may only be paused does, while it is fresh."""
         if node.refusal or awake() - node.seen > self._patience:
             return False
-        return await node.answers(self._others, node.url, self._greeting) is not False
+        return (await node.probe(self._others, node.url, self._greeting)).answers is not False
 
     def _register(self, node: Node) -> None:
         if not node.names:

@@ -38,6 +38,7 @@ def status(
             problem=nodes.problem(name) or " ".join(notes) or None,
             stored_bytes=stored,
             share=node.heartbeat.share if node else 0,
+            version=node.heartbeat.version if node else None,
         )
 
     servers, upkeep = [], upkeep_status()

@@ -13,7 +13,6 @@ from codedcache.web.paths import UNBUFFERED
 from codedcache.wire import api
 from codedcache.wire.nodes import (
     Culprits,
-    Heartbeat,
     JobId,
     Outcome,
     Progress,
@@ -23,6 +22,7 @@ from codedcache.wire.nodes import (
     Welcome,
 )
 from codedcache_coordinator.caching.fills import Fills
+from codedcache_coordinator.cluster.admission import AnyHeartbeat
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.open_requests import OpenRequests
@@ -52,7 +52,7 @@ def router(
     routes = APIRouter(tags=[BETWEEN_NODES])
 
     @routes.post("/nodes")
-    async def heartbeat(beat: Heartbeat, request: Request) -> Welcome:
+    async def heartbeat(beat: AnyHeartbeat, request: Request) -> Welcome:
         """Join the cluster, or stay in it."""
         welcome = await nodes.hear(beat, operator=request.scope["operator"])
         welcome.busy = busy()
