@@ -23,6 +23,26 @@ memory = program.allocate()
 memory[program.inputs[0]], memory[program.inputs[1]] = 0x01, 0x80
 print(program.run(memory).tobytes().hex(), kernel.path(), *kernel.paths())
 """
+DESCRIBE = """
+import os, sys, sysconfig
+include = sysconfig.get_path("include")
+assert sys.version_info >= (3, 11) and not sysconfig.get_config_var("Py_GIL_DISABLED")
+assert os.path.exists(include + "/Python.h")
+print(sys.version_info[1], include)
+"""
+COUNT_REFERENCES = """
+import ctypes, sys, _native
+target, source = (memoryview(bytearray(256)).cast("B", (1, 16, 16)) for _ in range(2))
+class Step(ctypes.Structure):
+    _fields_ = [("bytes", ctypes.c_char * 16)]
+no_steps = (Step * 0)()
+def counts():
+    answers = _native.transpose(target, source), _native.transpose(target, b"x")
+    assert (*answers, _native.run(0, no_steps, bytearray(1))) == (True, False, None)
+    return [sys.getrefcount(thing) for thing in (True, False, None, *_native.paths())]
+first, second = counts(), counts()
+print(first == second)
+"""
 
 
 def compiler() -> list[str]:
@@ -77,6 +97,40 @@ def test_paths_follow_the_processors_flags() -> None:
 def test_missing_extension_leaves_numpy() -> None:
     hide = "import sys; sys.modules['codedcache.coding.kernel._native'] = None"
     assert python("-c", hide + ENCODE).split() == ["811c", "numpy", "numpy"]
+
+
+def pythons() -> dict[int, tuple[Path, str]]:
+    """A program and its headers for each minor version that the wheel's tag names.
+
+    They are sought on the PATH, and beside this one, which is where pyenv and uv keep the others.
+    """
+    programs = [Path(sys.executable), *Path(sys.base_prefix).parent.glob("*3.1?*/bin/python3")]
+    programs += [path for folder in os.get_exec_path() for path in Path(folder).glob("python3.1?")]
+    found = {}
+    for program in programs:
+        described = subprocess.run([program, "-c", DESCRIBE], capture_output=True, text=True)
+        if not described.returncode:
+            minor, include = described.stdout.strip().split(" ", 1)
+            found.setdefault(int(minor), (program, include))
+    return found
+
+
+@pytest.mark.extra
+def test_a_build_with_any_versions_headers_runs_on_every_other(tmp_path: Path) -> None:
+    """From 3.12 on, True, False and None are immortal, and the headers omit their counts."""
+    command, found = compiler(), pythons()
+    if 11 not in found or len(found) < 2:
+        pytest.skip("needs Python 3.11 and a later one, with their headers")
+    command += ["-shared", "-fPIC", "-o", "_native.abi3.so", *map(str, SOURCES.glob("*.c"))]
+    command += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
+    for built, (_, include) in found.items():
+        subprocess.run([*command, f"-I{include}"], cwd=tmp_path, check=True)
+        for minor, (program, _) in found.items():
+            ran = subprocess.run(
+                [program, "-c", COUNT_REFERENCES], cwd=tmp_path, capture_output=True, text=True
+            )
+            outcome = ran.stdout, ran.returncode
+            assert outcome == ("True\n", 0), f"built for 3.{built}, on 3.{minor}: {ran.stderr}"
 
 
 @pytest.mark.slow

@@ -4,6 +4,14 @@
 
 #include "kernel.h"
 
+/* The headers of 3.12 and later define these to take no reference, whatever Py_LIMITED_API says,
+ * since the objects are immortal there. On 3.11, which loads the same file, they would be freed. */
+#undef Py_RETURN_NONE
+#undef Py_RETURN_TRUE
+#undef Py_RETURN_FALSE
+#undef Py_RETURN_NOTIMPLEMENTED
+#undef Py_RETURN_RICHCOMPARE
+
 /* The paths that this processor can run, fastest first. */
 static struct {
     const char *name;
@@ -100,13 +108,13 @@ static Table table_at(const Py_buffer *tables, Py_ssize_t index)
 static PyObject *transpose_buffers(const Py_buffer *to, const Py_buffer *from)
 {
     if (!transposable(to, from))
-        Py_RETURN_FALSE;
+        return Py_NewRef(Py_False);
     Py_BEGIN_ALLOW_THREADS
     for (Py_ssize_t index = 0; index < from->shape[0]; index++)
         transpose(table_at(to, index), table_at(from, index), from->shape[1], from->shape[2],
                   (int)from->itemsize);
     Py_END_ALLOW_THREADS
-    Py_RETURN_TRUE;
+    return Py_NewRef(Py_True);
 }
 
 static PyObject *transpose_tables(PyObject *Py_UNUSED(module), PyObject *const *arguments,
