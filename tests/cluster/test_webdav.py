@@ -10,6 +10,7 @@ import pytest
 from codedcache.limits import MAX_PROPFIND_BYTES
 from codedcache.tokens import user_token
 from tests.cluster.test_clients import TIME, needs
+from tests.deploy.test_nginx import NGINX, nginx
 from tests.trust.faults import cluster_in
 
 FILE = "/files/lib/a.txt"
@@ -152,3 +153,27 @@ def test_cadaver_reads_and_is_told_that_it_cannot_write(cluster, tmp_path):
     assert (tmp_path / "copy").read_bytes() == b"hello"
     assert re.search(r"a\.txt +5 ", printed), printed
     assert re.findall(r"^40\d", printed, re.MULTILINE) == ["405", "403"], printed
+
+
+@pytest.mark.extra
+@needs("litmus")
+@pytest.mark.skipif(not NGINX, reason="nginx is not installed")
+def test_litmus_passes_wherever_it_only_reads(cluster, tmp_path):
+    # Each suite stops unless it can make its folder, so nginx pretends that it has done so.
+    cluster.client.put("litmus/present", b"")
+    locations = f"""location /files/ {{
+        if ($request_method$uri = MKCOL/files/litmus/) {{ return 201; }}
+        proxy_pass {cluster.url("1")};
+    }} location / {{"""
+    with nginx(cluster, lambda text: text.replace("location / {", locations)) as (url, _):
+        printed = subprocess.run(
+            ["litmus", "--keep-going", f"{url}/files/", "me", cluster.password],
+            cwd=tmp_path,
+            env={"PATH": os.environ["PATH"], "TESTS": "basic props"},
+            capture_output=True,
+            timeout=60,
+        ).stdout.decode(errors="replace")
+    cluster.client.remove("litmus/present")
+    for name in ("options", "propfind_invalid", "propfind_invalid2", "propfind_d0"):
+        assert re.search(rf" {name}\.+ (WARNING.*\n +\.+ )?pass", printed), printed
+    assert "401" not in re.findall(r"\b\d{3}\b", printed)

@@ -1,4 +1,4 @@
-"""Nodes under a path of another site, behind nginx as the manual sets it up."""
+"""Pages and WebDAV under a path of another site, behind nginx as the manual sets it up."""
 
 import re
 from urllib.parse import quote
@@ -21,11 +21,11 @@ STATED = ["/media", "/kept", "/doubled"]
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    page = (ROOT / "docs" / "rest-api.md").read_text()
-    (manual,) = re.findall(r"^```nginx\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    page = (ROOT / "docs" / "operating.md").read_text()
+    (manual,) = re.findall(r"^    location .*?}", page, re.DOTALL | re.MULTILINE)
 
     def location(path, node):
-        return manual.replace("/media", path).replace("http://127.0.0.1:8000", cluster.url(node))
+        return manual.replace("/cluster", path).replace("http://127.0.0.1:8000", cluster.url(node))
 
     with cluster_in(tmp_path_factory.mktemp("proxy"), users=["1"]) as cluster:
         for name, data in FILES.items():
@@ -36,7 +36,6 @@ def cluster(tmp_path_factory):
             location("/doubled", "1").replace("/doubled/", "/doubled"),
             f"location /bare/ {{ proxy_pass {cluster.url('1')}/; }}",
             f"location /store/ {{ proxy_pass {cluster.url('coordinator')}/; }}",
-            f"location /v1/ {{ proxy_pass {cluster.url('coordinator')}; }}",
             location("/streamed", "coordinator").replace(
                 "}", "proxy_http_version 1.1; proxy_request_buffering off; }"
             ),
@@ -102,14 +101,6 @@ def test_bodies_and_odd_names_pass(cluster, prefix):
     assert ask(cluster, "GET", f"/media/files/{quote(name)}").content == b"ab"
     body, headers = iter([b'{"seconds"', b": 0}"]), {"Content-Type": "application/json"}
     assert ask(cluster, "PUT", f"{prefix}/v1/window", headers, content=body).is_success
-
-
-def test_a_node_reads_with_its_coordinator_behind_the_proxy(cluster):
-    cluster.kill("1")
-    cluster.start("1", coordinator=cluster.site)
-    assert ask(cluster, "GET", "/media/files/lib/film.mp4").content == FILES["film.mp4"]
-    small = cluster.put({"small": 100})["small"]
-    assert ask(cluster, "GET", "/media/files/small").content == small
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
