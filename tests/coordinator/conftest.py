@@ -1,6 +1,7 @@
 """The coordinator's real parts on a real SQLite file, among the fake nodes of `fakes`."""
 
 from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
@@ -22,7 +23,9 @@ from codedcache_coordinator.settings import Settings
 from codedcache_coordinator.storing.changes import Changes
 from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.protection import Protection
+from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
+from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.storing.uploads import Uploads
 from tests.coordinator.fakes import Clock, Network, Process, Server
 
@@ -43,7 +46,8 @@ class Coordinator:
         self.nodes = nodes = Nodes(settings, self.admission, catalogue, self.background)
         self.neighbours = Neighbours(self.segment_log, nodes)
         self.protection = protection = Protection(catalogue, nodes)
-        self.janitor = janitor = Janitor(catalogue, nodes, protection, watchful=False)
+        self.unclaimed = unclaimed = Unclaimed(self.database, catalogue, nodes)
+        self.janitor = janitor = Janitor(catalogue, nodes, protection, unclaimed, watchful=False)
         changes = Changes(catalogue, nodes, janitor, protection)
         self.uploads = Uploads(
             catalogue, nodes, janitor, changes, self.database.pool, self.background
@@ -100,6 +104,10 @@ class Coordinator:
 
     async def remove(self, name):
         await self.uploads.remove(name, lambda _: None)
+
+    async def recover(self):
+        folder = SimpleNamespace(path=self.settings.data_dir, join=lambda cluster: None)
+        return await recover(self.catalogue, self.nodes, self.janitor, folder, self.disk)
 
     async def open(self, name, user=1, **wanted):
         """A request that has been released, and that tells its events to `events`."""

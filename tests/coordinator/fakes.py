@@ -46,6 +46,7 @@ class Server(Process):
     def __init__(self, name, boot, **fields):
         super().__init__("storage", name, boot, **fields)
         self.objects, self.records, self.orders, self.plans = {}, {}, [], {}
+        self.unclaimed = {}
 
     def heartbeat(self):
         newest = max((record.row.version for record in self.records.values()), default=0)
@@ -63,15 +64,20 @@ class Server(Process):
     rebuild = update
 
     async def record(self, _, body):
-        record = RowRecord.model_validate_json(body) if isinstance(body, bytes) else body
+        whole = body if isinstance(body, bytes) else b"".join([part async for part in body])
+        record = RowRecord.model_validate_json(whole)
         self.records[record.row.number] = record
 
     async def discard(self, _, body):
         for identifier in json.loads(body):
             self.objects.pop(identifier, None)
 
+    async def set_aside(self, _, body):
+        for identifier in json.loads(body):
+            self.unclaimed[identifier] = self.objects.pop(identifier)
+
     async def inventory(self, *_):
-        return {"objects": self.objects}
+        return {"objects": self.objects, "unclaimed": len(self.unclaimed)}
 
     async def versions(self, *_):
         return {number: record.row.version for number, record in self.records.items()}
@@ -93,7 +99,8 @@ CALLS = {
     "POST uploads/*": "upload",
     "POST objects/*/update": "update",
     "POST objects/*/rebuild": "rebuild",
-    "POST rows": "record",
+    "POST rows/*": "record",
+    "POST unclaimed": "set_aside",
     "POST discard": "discard",
     "POST scrub": "scrub",
     "GET objects": "inventory",

@@ -114,10 +114,10 @@ async def test_a_name_that_became_a_folder_during_the_upload_is_refused(coordina
 
 
 async def test_a_failure_after_the_switch_deletes_no_new_object(coordinator, old, monkeypatch):
-    async def refuse(_):
+    async def refuse(*_):
         raise full("coordinator")
 
-    monkeypatch.setattr(coordinator.catalogue, "record", refuse)
+    monkeypatch.setattr(coordinator.catalogue, "checksums", refuse)
     with pytest.raises(DiskFullError):
         await coordinator.put("b")
     new = coordinator.catalogue.rows[1]

@@ -1,14 +1,10 @@
 """Which nodes are admitted, which process has a name, and when a node is down."""
 
 import shutil
-from types import SimpleNamespace
 
 import pytest
 
 from codedcache.errors import ConflictError, DiskFullError, ForbiddenError, UnavailableError
-from codedcache_coordinator.storing.recovery import recover
-
-FOLDER = SimpleNamespace(join=lambda cluster: None)
 
 
 @pytest.fixture
@@ -80,14 +76,14 @@ async def test_a_server_that_only_missed_changes_is_taken_back(coordinator, star
 
 async def test_a_recovery_takes_the_newer_rows_and_admits_their_servers(restored):
     await hear_refused(restored, "ABCDPQ")
-    report = await recover(restored.catalogue, restored.nodes, FOLDER, restored.disk)
+    report = await restored.recover()
     assert (report.files, restored.catalogue.version, restored.nodes.down()) == (2, 2, set())
 
 
 async def test_a_recovery_needs_as_many_records_as_there_are_data_servers(restored):
     await hear_refused(restored, "ABC")
     with pytest.raises(UnavailableError, match="needs 4 servers with records and has 3"):
-        await recover(restored.catalogue, restored.nodes, FOLDER, restored.disk)
+        await restored.recover()
 
 
 async def test_a_living_process_keeps_its_name(coordinator):

@@ -41,7 +41,7 @@ class Duties:
         scrubbing = SimpleNamespace(servers=[0], last=None, work=self._scrub)
         self.upkeep = Upkeep(
             *(coordinator.settings, lambda: self.flowing, coordinator.janitor.informed),
-            *(coordinator.repair, self.healing, scrubbing, self.renewing),
+            *(coordinator.repair, self.healing, scrubbing, self.renewing, coordinator.unclaimed),
         )
 
     def now(self):

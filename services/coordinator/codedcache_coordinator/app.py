@@ -1,5 +1,6 @@
 """The coordinator put together: each part is constructed here, and handed what it uses."""
 
+from collections import ChainMap
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -42,6 +43,7 @@ from codedcache_coordinator.storing.measuring import measured
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
+from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.storing.uploads import Uploads
 from codedcache_coordinator.upkeep.healing import Healing
 from codedcache_coordinator.upkeep.loop import Upkeep
@@ -65,7 +67,8 @@ def build(settings: Settings, url: str) -> FastAPI:
     admission = Admission(database, catalogue)
     nodes = Nodes(settings, admission, catalogue, background)
     neighbours, protection = Neighbours(segment_log, nodes), Protection(catalogue, nodes)
-    janitor = Janitor(catalogue, nodes, protection, watchful=settings.upkeep == "on")
+    unclaimed = Unclaimed(database, catalogue, nodes)
+    janitor = Janitor(catalogue, nodes, protection, unclaimed, watchful=settings.upkeep == "on")
     folder.join(nodes.cluster)
 
     changes = Changes(catalogue, nodes, janitor, protection)
@@ -102,15 +105,20 @@ def build(settings: Settings, url: str) -> FastAPI:
         await nodes.expect(store.names)
         await janitor.informed()
 
-    upkeep = Upkeep(settings, requests.flowing, informed, repair, healing, scrubbing, renewing)
-    state = catalogue, segment_log, nodes, neighbours, activities, protection, disk, upkeep.status
+    def own_problem() -> str | None:
+        return disk.problem() or background.problem()
+
+    duties = repair, healing, scrubbing, renewing
+    upkeep = Upkeep(settings, requests.flowing, informed, *duties, unclaimed)
+    state = catalogue, segment_log, nodes, neighbours, activities, protection, own_problem
+    setbacks = ChainMap(janitor.problems, placing.problems, scrubbing.problems)
 
     def troubled() -> int:
         """How many processes report trouble. One with several users counts once."""
         beats = {
             id(node): node.heartbeat for name, node in nodes.known.items() if nodes.fresh(name)
         }
-        return sum(map(bool, [disk.problem(), *(beat.trouble for beat in beats.values())]))
+        return sum(map(bool, [own_problem(), *(beat.trouble for beat in beats.values())]))
 
     gauges: dict[str, tuple[str, Callable[[], float]]] = {
         "files": ("Files in the catalogue.", lambda: len(catalogue.slots)),
@@ -159,8 +167,8 @@ def build(settings: Settings, url: str) -> FastAPI:
         operating.router(
             janitor,
             repair,
-            status=partial(status, *state),
-            recover=partial(recover, catalogue, nodes, folder, disk),
+            status=partial(status, *state, setbacks, upkeep.status),
+            recover=partial(recover, catalogue, nodes, janitor, folder, disk),
         ),
         between_nodes.router(nodes, fills, deliveries, requests, rounds, upkeep.busy),
     ):

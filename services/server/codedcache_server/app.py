@@ -111,9 +111,11 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     async def meant_for_us(request: Request) -> None:
         """This process may have taken over the address of one that the coordinator accepted."""
-        name, _, boot = request.headers.get(ADDRESSEE, "").partition(" ")
+        name, boot, cluster, *_ = *request.headers.get(ADDRESSEE, "").split(" "), "", ""
         if name and boot != member.boot:
             raise UnavailableError(f"Node {name} does not answer: it has restarted.", node=name)
+        if cluster and request.method == "POST":
+            await member.confirm(cluster)
 
     object_routes = _object_routes(member, objects, jobs)
     for router in (_job_routes(jobs), object_routes, record_routes(member.disk, records)):
@@ -146,7 +148,9 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
 
     @router.get("/objects")
     async def inventory() -> Inventory:
-        return Inventory(objects=await disk.reading.compute(objects.inventory))
+        return await disk.reading.compute(
+            lambda: Inventory(objects=objects.inventory(), unclaimed=objects.unclaimed())
+        )
 
     # Not a PUT, which an HTTP client may repeat after it has used up part of the body.
     @router.post("/uploads/{identifier}", openapi_extra=BINARY_BODY, response_model=Receipt)
@@ -211,5 +215,9 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
     @router.post("/discard", status_code=204)
     async def discard(identifiers: Annotated[list[ObjectId], Body()]) -> None:
         await disk.writing.compute(lambda: list(map(objects.discard, identifiers)))
+
+    @router.post("/unclaimed", status_code=204)
+    async def set_aside(identifiers: Annotated[list[ObjectId], Body()]) -> None:
+        await disk.writing.compute(partial(objects.set_aside, identifiers))
 
     return router

@@ -2,6 +2,8 @@
 
 An object is the plain file `objects/ID`, with its block checksums in `checksums/ID`. Those are
 seeded from the id, so one object cannot pass for another. Every read is checked.
+
+`unclaimed/ID` is an object that a recovery could not account for. Only an operator deletes it.
 """
 
 import os
@@ -13,7 +15,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from codedcache.checksums import BLOCK, CHECKSUM, Data, block_checksums, blocks_in
-from codedcache.disk import empty_folder, has_entries, is_loss, replacing, reserve
+from codedcache.disk import empty_folder, has_entries, is_loss, replacing, reserve, sync_folder
 from codedcache.errors import ConflictError, DamageError, ShardError
 from codedcache.web.disk_pools import entries, on_disk
 from codedcache.wire.nodes import MOST_REPORTED
@@ -32,6 +34,7 @@ class Objects:
         self.server = server
         self.staging = empty_folder(folder / "staging")
         self._data, self._checksums = folder / "objects", folder / "checksums"
+        self._unclaimed = folder / "unclaimed"
         with suppress(OSError):
             self._data.mkdir(exist_ok=True)
             self._checksums.mkdir(exist_ok=True)
@@ -107,7 +110,22 @@ class Objects:
 
     def stamp(self) -> tuple[int, ...]:
         """A value that changes when an object appears or vanishes."""
-        return folder_stamp(self._data), folder_stamp(self._checksums)
+        return tuple(map(folder_stamp, [self._data, self._checksums, self._unclaimed]))
+
+    def set_aside(self, identifiers: list[str]) -> None:
+        """Move objects to where no discard reaches them."""
+        for identifier in identifiers:
+            with on_disk():
+                self._unclaimed.mkdir(exist_ok=True)
+                with suppress(FileNotFoundError):
+                    (self._data / identifier).rename(self._unclaimed / identifier)
+        with on_disk(), suppress(FileNotFoundError):
+            sync_folder(self._unclaimed)
+            sync_folder(self._unclaimed.parent)
+
+    def unclaimed(self) -> int:
+        """How many objects have been set aside."""
+        return sum(map(_is_id, entries(self._unclaimed)))
 
     def discard(self, identifier: str) -> None:
         with self._lock:

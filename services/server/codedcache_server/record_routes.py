@@ -3,12 +3,18 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
+from pydantic import ValidationError
 
-from codedcache.web.app import read_body
+from codedcache.errors import UsageError
+from codedcache.web.app import BINARY_BODY
+from codedcache.web.chunks import in_chunks
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.records import RowRecord
-from codedcache_server.records import Records
+from codedcache_server.objects import CHUNK
+from codedcache_server.records import Records, RecordWriter, split_head
+
+RowNumber = Annotated[int, Path(ge=1)]
 
 
 def record_routes(disk: Disk, records: Records) -> APIRouter:
@@ -20,13 +26,25 @@ def record_routes(disk: Disk, records: Records) -> APIRouter:
         return await disk.reading.compute(partial(records.versions, verified=verified))
 
     @router.get("/rows/{number}", response_model=RowRecord)
-    async def read(number: Annotated[int, Path(ge=1)]) -> Response:
-        content = await disk.reading.compute(partial(records.read, number))
+    async def read(number: RowNumber, position: Annotated[int, Query(ge=0)] = 0) -> Response:
+        """The page of a record that begins with the file at `position`."""
+        content = await disk.reading.compute(partial(records.page, number, position))
         return Response(content, media_type="application/json")
 
-    @router.post("/rows", status_code=204)
-    async def write(request: Request) -> None:
-        """Keep a RowRecord."""
-        await disk.writing.run(partial(records.write, await read_body(request, RowRecord)))
+    @router.post("/rows/{number}", status_code=204, openapi_extra=BINARY_BODY)
+    async def write(number: RowNumber, request: Request) -> None:
+        """Keep a whole RowRecord, which is written to disk as it comes."""
+        chunks = in_chunks(request.stream(), CHUNK)
+        chunk = await anext(chunks, b"")
+        try:
+            head, _ = split_head(chunk, "The record")
+        except ValidationError:
+            head = None
+        if not head or head.row.number != number:
+            raise UsageError(f"The body is not a record of row {number}.")
+        async with disk.writing.within(records.writing(head), head.record_bytes()) as step:
+            while chunk:
+                await step(partial(RecordWriter.write, chunk=chunk))
+                chunk = await anext(chunks, b"")
 
     return router

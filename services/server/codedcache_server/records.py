@@ -3,18 +3,55 @@
 `rows/NUMBER.VERSION` is a line with a checksum in hex, and then the record as JSON.
 """
 
-import json
 import re
 import threading
-from contextlib import suppress
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from typing import BinaryIO
 
-from codedcache.checksums import checksum
-from codedcache.disk import check_format, is_loss, replacing
+from xxhash import xxh3_64
+
+from codedcache.coding.store import MAX_DATA_SERVERS
+from codedcache.disk import check_format, is_loss, replacing, reserve
 from codedcache.errors import DamageError, NotFoundError, ShardError
 from codedcache.web.disk_pools import entries, on_disk
-from codedcache.wire.records import RowRecord
-from codedcache_server.objects import folder_stamp
+from codedcache.wire.records import PAGE_BYTES, RecordHead
+from codedcache_server.objects import CHUNK, folder_stamp
+
+_SEAL_BYTES = len(xxh3_64().hexdigest() + "\n")
+_FORMAT = re.compile(rb'\{\s*"format":\s*([0-9]{1,9})')
+_CHECKSUMS = re.compile(rb',\s*"checksums":\s*\[')
+"""This cannot match within a name, since JSON escapes a name's quotes."""
+
+
+def split_head(first: bytes, what: object) -> tuple[RecordHead, bytes]:
+    """The head of a record whose first chunk this is, and the rest of the chunk."""
+    version = _FORMAT.match(first)
+    check_format(version and int(version[1]), what)
+    head, *rest = _CHECKSUMS.split(first, maxsplit=1)
+    return RecordHead.model_validate_json(head + b"}"), b"".join(rest)
+
+
+class RecordWriter:
+    """A record's file while it is being written. Its checksum is filled in last."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._digest = file, xxh3_64()
+        self.written = 0
+        file.seek(_SEAL_BYTES)
+
+    def write(self, chunk: bytes) -> None:
+        self._digest.update(chunk)
+        self.written += self._file.write(chunk)
+
+    def seal(self) -> None:
+        self._file.seek(0)
+        self._file.write(f"{self._digest.hexdigest()}\n".encode())
 
 
 class Records:
@@ -26,20 +63,27 @@ class Records:
         self._versions: dict[int, int] = {}
         """The newest version of each row that this server has a record of."""
         self._replaced: list[Path] = []
+        self._damaged: dict[int, int] = {}
+        """By row, the version of a record that has been found damaged, and so counts as absent."""
         self.newest = 0
         for number, version in self._listed():
             self._note(number, version)
         with suppress(OSError):
             self._remove_replaced()
 
-    def write(self, record: RowRecord) -> None:
-        """Keep the record, unless a newer one of its row is here."""
-        check_format(record.format, "The record")
-        content = record.model_dump_json().encode()
-        path = self._path(record.row.number, record.row.version)
-        with replacing(path, staging=self._staging) as file:
-            file.write(_seal(content) + b"\n" + content)
-        self._note(record.row.number, record.row.version)
+    @contextmanager
+    def writing(self, head: RecordHead) -> Iterator[RecordWriter]:
+        """Write a record's JSON. It is kept when the block ends, unless a newer one is here."""
+        row, length = head.row, head.record_bytes()
+        with replacing(self._path(row.number, row.version), staging=self._staging) as file:
+            reserve(file, _SEAL_BYTES + length)
+            yield (writer := RecordWriter(file))
+            if writer.written != length:
+                raise DamageError(
+                    f"Server {self._server} got {writer.written} bytes of a record of {length}."
+                )
+            writer.seal()
+        self._note(row.number, row.version)
         self._remove_replaced()
 
     def versions(self, *, verified: bool) -> dict[int, int]:
@@ -49,32 +93,26 @@ class Records:
         present = dict(known.items() & set(self._listed()))
         for number in list(present) if verified else ():
             try:
-                self.read(number)
+                self.page(number, MAX_DATA_SERVERS)
             except DamageError:
-                del present[number]
+                self._disown(number, present.pop(number))
         return present
 
-    def read(self, number: int) -> bytes:
+    def page(self, number: int, position: int) -> bytes:
+        """The JSON of the page that begins at a position. Past the row's end, just the head."""
         if number not in self._versions:
             raise NotFoundError(f"Server {self._server} has no record of row {number}.")
         path = self._path(number, version := self._versions[number])
-        with on_disk():
-            try:
-                seal, _, content = path.read_bytes().partition(b"\n")
-            except OSError as error:
-                if not is_loss(error):
-                    raise
-                seal = content = b""
-        if seal != _seal(content):
-            if self._versions[number] != version:
-                return self.read(number)
-            raise ShardError(
-                f"The record of row {number} on server {self._server} is damaged; "
-                f"run `codedcache heal {self._server}`.",
-                node=self._server,
-            )
-        check_format(json.loads(content).get("format"), path)
-        return content
+        with ExitStack() as stack:
+            if file := _open_if_sound(path, stack):
+                return _page(file, position)
+        if self._versions[number] != version:
+            return self.page(number, position)
+        raise ShardError(
+            f"The record of row {number} on server {self._server} is damaged; "
+            f"run `codedcache heal {self._server}`.",
+            node=self._server,
+        )
 
     def stamp(self) -> int:
         return folder_stamp(self._folder)
@@ -85,11 +123,20 @@ class Records:
 
     def _note(self, number: int, version: int) -> None:
         with self._lock:
+            if (damaged := self._damaged.pop(number, version)) != version:
+                self._replaced.append(self._path(number, damaged))
             known = self._versions.get(number, version)
             self._versions[number] = max(known, version)
             self.newest = max(self.newest, version)
             if known != version:
                 self._replaced.append(self._path(number, min(known, version)))
+
+    def _disown(self, number: int, version: int) -> None:
+        """Stop claiming a version, since no recovery could bring the catalogue up to it."""
+        with self._lock:
+            if self._versions.get(number) == version:
+                self._damaged[number] = self._versions.pop(number)
+                self.newest = max(self._versions.values(), default=0)
 
     def _remove_replaced(self) -> None:
         with self._lock:
@@ -101,5 +148,50 @@ class Records:
         return self._folder / f"{number}.{version}"
 
 
-def _seal(content: bytes) -> bytes:
-    return checksum(content, 0).hex().encode()
+def _open_if_sound(path: Path, stack: ExitStack) -> BinaryIO | None:
+    """A record's file, unless it is lost or fails its checksum."""
+    with on_disk():
+        try:
+            file = stack.enter_context(path.open("rb"))
+            seal = file.read(_SEAL_BYTES)
+        except OSError as error:
+            if not is_loss(error):
+                raise
+            return None
+    digest = xxh3_64()
+    for chunk in _content(file):
+        digest.update(chunk)
+    return file if seal == f"{digest.hexdigest()}\n".encode() else None
+
+
+def _content(file: BinaryIO) -> Iterator[bytes]:
+    """A record's JSON in chunks. It ends early where the disk has lost bytes."""
+    file.seek(_SEAL_BYTES)
+    return iter(partial(_next_chunk, file), b"")
+
+
+def _next_chunk(file: BinaryIO) -> bytes:
+    with on_disk():
+        try:
+            return file.read(CHUNK)
+        except OSError as error:
+            if not is_loss(error):
+                raise
+            return b""
+
+
+def _page(file: BinaryIO, position: int) -> bytes:
+    chunks = _content(file)
+    head, chunk = split_head(next(chunks, b""), file.name)
+    totals = list(accumulate(head.checksum_bytes()[position:]))
+    count = min(max(bisect_right(totals, PAGE_BYTES), 1), len(totals))
+    # Base64 has no quotes, so the n-th string lies after 2n + 1 of them.
+    wanted = range(2 * position + 1, 2 * (position + count), 2)
+    parts, quotes = defaultdict(list), 0
+    while wanted and chunk and quotes <= wanted[-1]:
+        for passed, part in enumerate(chunk.split(b'"'), quotes):
+            if passed in wanted:
+                parts[passed].append(part)
+        quotes, chunk = passed, next(chunks, b"")
+    strings = (b'"%b"' % b"".join(parts[passed]) for passed in wanted)
+    return head.opening() + b",".join(strings) + b"]}"

@@ -6,9 +6,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 from codedcache.errors import CodedCacheError
+from codedcache.web.clock import awake
 from codedcache.web.logs import log
 
 _RESTART_SECONDS = 1
+_REMEMBERED_SECONDS = 600
+"""A failure stays in `status` for this long, so that monitoring sees even a single one."""
 Result = TypeVar("Result")
 
 
@@ -17,11 +20,22 @@ class Background:
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[object]] = set()
+        self._failure: tuple[float, str] | None = None
+
+    def problem(self) -> str | None:
+        """The latest failure, for `status`. The log has them all."""
+        if self._failure and awake() - self._failure[0] < _REMEMBERED_SECONDS:
+            return self._failure[1]
+        return None
 
     def start(
         self, work: Coroutine[Any, Any, Result], *, quiet: bool = False
     ) -> asyncio.Task[Result]:
-        """Its failure is logged, unless it is `quiet` because a request reports it."""
+        """Its failure is logged, unless it is `quiet` because a request reports it.
+
+        One of our own errors names a node that is down or short of something, which `status` shows
+        anyway. Any other exception is a fault in the program, and becomes the node's `problem`.
+        """
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(partial(self._ended, quiet))
@@ -32,7 +46,9 @@ class Background:
 
         async def forever() -> None:
             while True:
-                await asyncio.wait([self.start(loop())])
+                await asyncio.wait([task := self.start(loop())])
+                if not task.cancelled() and (error := task.exception()):
+                    self._remember(error)
                 await asyncio.sleep(_RESTART_SECONDS)
 
         self.start(forever())
@@ -45,4 +61,12 @@ class Background:
     def _ended(self, quiet: bool, task: asyncio.Task[object]) -> None:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()) and not quiet:
-            log.warning("%s", error, exc_info=None if isinstance(error, CodedCacheError) else error)
+            if isinstance(error, CodedCacheError):
+                log.warning("%s", error)
+            else:
+                log.error("%r", error, exc_info=error)
+                self._remember(error)
+
+    def _remember(self, error: BaseException) -> None:
+        cause = error if isinstance(error, CodedCacheError) else f"{error!r}; see the log."
+        self._failure = awake(), f"Work in the background has failed: {cause}"

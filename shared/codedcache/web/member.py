@@ -23,7 +23,7 @@ from codedcache.web.folder import Folder
 from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.web.settings import MemberSettings
-from codedcache.wire.nodes import Heartbeat, Role, Welcome
+from codedcache.wire.nodes import LONGEST_TROUBLE, Heartbeat, Role, Welcome
 from codedcache.wire.problems import parse_answer, tls_fault
 from codedcache.wire.versions import UNSTATED, mismatch
 
@@ -88,7 +88,8 @@ class Member:
         if self._problem or not self._urls:
             self._urls = await asyncio.to_thread(candidate_urls, self._url, self.coordinator)
         fields = {"cluster": self.folder.cluster} | self._state()
-        fields |= {"trouble": self.disk.problem(), "readable": self.disk.readable}
+        trouble = self.disk.problem() or self.background.problem()
+        fields |= {"trouble": trouble and trouble[:LONGEST_TROUBLE], "readable": self.disk.readable}
         heartbeat = Heartbeat(
             version=VERSION,
             role=self._role,
@@ -118,6 +119,17 @@ class Member:
             await asyncio.wait([self._recording], timeout=self._interval)
             log.info("Joined cluster %s as %s.", welcome.cluster, welcome.url)
         self._problem = None
+
+    async def confirm(self, cluster: str) -> None:
+        """Call this before storing anything for the coordinator of `cluster`.
+
+        A recovery changes the cluster's id. A node that holds nothing follows with its next
+        heartbeat, but if it stored something first, it would belong to the old id for good.
+        """
+        if cluster != self.folder.cluster:
+            await self.beat()
+            await asyncio.wait(filter(None, [self._recording]))
+            await self._record(cluster)
 
     async def _record(self, cluster: str) -> None:
         # The pools keep what went wrong, and the next heartbeat reports it.

@@ -140,3 +140,5 @@ class Inventory(Body):
 
     objects: dict[ObjectId, int]
     """Each object's size, or -1 where only its checksums are left."""
+    unclaimed: int = 0
+    """How many others it has set aside, since a recovery could not account for them."""

@@ -43,11 +43,13 @@ POPULAR = "Codedcache-Popular"
 LENGTH = "Codedcache-Length"
 """A header with a bundle's length, which outlasts a proxy that drops Content-Length."""
 ADDRESSEE = "Codedcache-Node"
-"""A header with the name and the boot of the process that the coordinator means to call."""
+"""A header with the name and the boot of the process that the coordinator means to call, and the
+coordinator's cluster."""
 BOOT = "Codedcache-Boot"
 """A header of `/health/live` that says which process has answered."""
 MOST_REPORTED = 256
 """The most damaged objects that one heartbeat lists."""
+LONGEST_TROUBLE = 512
 Url = Annotated[str, Field(max_length=512, pattern=r"^https?://[^\s/?#@]+(/[^\s/?#]+)*$")]
 JobId = Annotated[str, Field(pattern=JOB_PATTERN)]
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
@@ -70,8 +72,8 @@ class Heartbeat(BaseModel):
     """Changes when the process restarts."""
     cluster: Annotated[str, Field(max_length=32)] | None
     """The cluster whose data the node holds, if it holds any."""
-    trouble: Annotated[str, Field(max_length=512)] | None = None
-    """What is wrong with its disk, or what else it lacks."""
+    trouble: Annotated[str, Field(max_length=LONGEST_TROUBLE)] | None = None
+    """What is wrong with its disk, what else it lacks, or what has failed in the background."""
     readable: bool = True
     """False while reads of its disk hang."""
     kernel: Annotated[str, Field(max_length=16)] = ""

@@ -4,10 +4,13 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from codedcache.checksums import CHECKSUM, blocks_in
 from codedcache.disk import FORMAT
 from codedcache.limits import MAX_FILE_BYTES
 from codedcache.wire.api import StoreInfo, Time
 
+PAGE_BYTES = 3 << 20
+"""How much of a record's checksums is handled at a time. Base64 pads no multiple of 3."""
 ObjectId = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Size = Annotated[int, Field(ge=0, le=MAX_FILE_BYTES)]
 Serial = Annotated[int, Field(ge=1, lt=1 << 62)]
@@ -50,11 +53,33 @@ class RowVersion(Body, frozen=True):
     """By server, with None where a server has no shard in this row."""
 
 
-class RowRecord(Body):
-    """All that the catalogue knows of one row, as every storage server keeps it."""
+class RecordHead(Body):
+    """The part of a row's record that is short, whatever the sizes of its files."""
 
     format: int = FORMAT
     store: StoreInfo
     row: RowVersion
+
+    def checksum_bytes(self) -> list[int]:
+        """How long the block checksums of each position are."""
+        return [blocks_in(file.size) * CHECKSUM if file else 0 for file in self.row.files]
+
+    def opening(self) -> bytes:
+        """The JSON of the whole record, up to the first of its checksums."""
+        return self.model_dump_json().encode().removesuffix(b"}") + b',"checksums":['
+
+    def record_bytes(self) -> int:
+        """The length of the whole record's JSON, in which checksums are strings of base64."""
+        strings = [len('""') + 4 * -(-length // 3) for length in self.checksum_bytes()]
+        return len(self.opening()) + sum(strings) + len(strings) - 1 + len("]}")
+
+
+class RowRecord(RecordHead):
+    """All that the catalogue knows of one row, as every storage server keeps it.
+
+    The largest row has 480 MiB of checksums. So a record is written as a stream, and read in pages.
+    A *page* is the head with the checksums of some consecutive files, and at least of one.
+    """
+
     checksums: tuple[bytes, ...]
-    """The block checksums of each of the row's files."""
+    """The block checksums of each of the row's files, or of each of the page's."""

@@ -50,6 +50,8 @@ class Placing:
         self._lock, self._backoff = asyncio.Lock(), Backoff(_LONGEST_PAUSE)
         self._unchecked: set[int] = set()
         """Users that have restarted, and may have come back with less than they had."""
+        self.problems: dict[str, str] = {}
+        """By user, why its cache could not be refilled, until a fill succeeds."""
         self._troubled: set[str] = set()
         """The user nodes whose last heartbeat reported trouble."""
         self._layers: tuple[str | None, list[LayerInfo]] = None, []
@@ -160,7 +162,9 @@ class Placing:
                     errors = dict.fromkeys(users, error)
             for user in users:
                 if user in errors:
-                    log.warning("User %d could not refill its cache: %s", user, errors[user])
+                    problem = f"User {user} could not refill its cache: {errors[user]}"
+                    log.warning("%s", problem)
+                    self.problems[str(user)] = problem
                     self._backoff.fail(user)
                 else:
                     self._backoff.forget(user)
@@ -196,7 +200,10 @@ class Placing:
     ) -> tuple[dict[str, Traffic], dict[int, CodedCacheError]]:
         self._unchecked.difference_update(users)
         each_user = sum(layer.cache_bytes for layer in (await self.report()).layers)
-        return await self._fills.fill(users, each_user, upkeep=upkeep)
+        traffic, errors = await self._fills.fill(users, each_user, upkeep=upkeep)
+        for user in set(users) - errors.keys():
+            self.problems.pop(str(user), None)
+        return traffic, errors
 
     def _joined(self, name: str) -> None:
         self._backoff.clear()

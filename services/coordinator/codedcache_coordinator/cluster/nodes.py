@@ -240,7 +240,8 @@ class Nodes:
         if not node.reached:
             raise UnavailableError(node.refusal or node.unreached, node=name)
         url, waits = f"{node.url}/v1{path}", None if long else 1
-        headers = {ADDRESSEE: f"{name} {quote(node.heartbeat.boot)}", **(headers or {})}
+        addressee = f"{name} {quote(node.heartbeat.boot)} {self.cluster}"
+        headers = {ADDRESSEE: addressee, **(headers or {})}
         work = asyncio.ensure_future(
             self._peers(node).call(method, url, name, body=body, headers=headers, waits=waits)
         )

@@ -1,10 +1,9 @@
 """The cluster at a glance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 
 from codedcache.web.app import VERSION
-from codedcache.web.disk_watch import Disk
 from codedcache.wire.api import NodeStatus, Status, StoreInfo, UpkeepStatus
 from codedcache.wire.nodes import Role
 from codedcache_coordinator.cluster.activity import Activities
@@ -22,14 +21,18 @@ def status(
     neighbours: Neighbours,
     activities: Activities,
     protection: Protection,
-    disk: Disk,
+    own_problem: Callable[[], str | None],
+    setbacks: Mapping[str, str],
     upkeep_status: Callable[[], UpkeepStatus],
 ) -> Status:
-    """The answer to GET /v1/status. It calls no node, and goes by their last heartbeats."""
+    """The answer to GET /v1/status. It calls no node, and goes by their last heartbeats.
+
+    `setbacks` says, by a node's name, why the coordinator's work on it has failed.
+    """
 
     def describe(name: str, role: Role, stored: int, note: str | None = None) -> NodeStatus:
         node = nodes.known.get(name)
-        notes = filter(None, [node.heartbeat.trouble if node else None, note])
+        notes = filter(None, [node.heartbeat.trouble if node else None, note, setbacks.get(name)])
         return NodeStatus(
             name=name,
             role=role,
@@ -56,7 +59,7 @@ def status(
         describe(str(user), "user", holdings.get(user) or 0, neighbours.problem(user))
         for user in nodes.users()
     ]
-    problem = disk.problem()
+    problem = own_problem()
     return Status(
         cluster=nodes.cluster,
         version=VERSION,

@@ -24,8 +24,7 @@ from codedcache.scheduling.events import PlanOptions
 from codedcache.web.background import Background
 from codedcache.wire.api import DeliveryOrder, DeliveryReport
 from codedcache.wire.nodes import StreamOrder, Ticket
-from codedcache.wire.problems import parse_answer
-from codedcache.wire.records import RowRecord, StoredFile
+from codedcache.wire.records import StoredFile
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.delivery import Delivery
 from codedcache_coordinator.delivering.open_requests import OpenRequests
@@ -33,6 +32,7 @@ from codedcache_coordinator.delivering.reports import Reports
 from codedcache_coordinator.delivering.request import OpenRequest, whole_blocks
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.storing.row_records import recorded_page
 
 
 class Deliveries:
@@ -140,11 +140,10 @@ class Deliveries:
         except ShortageError:
             for name in filter(self._nodes.up, self._nodes.names):
                 with suppress(CodedCacheError):
-                    reply = await self._nodes.call(name, "GET", f"/rows/{slot.number}")
-                    record = parse_answer(RowRecord, reply, name)
+                    record = await recorded_page(self._nodes, name, *slot)
                     recorded = dict(enumerate(record.row.files)).get(slot.position)
                     if recorded and recorded.sha256 == file.sha256:
-                        own = record.checksums[slot.position]
+                        own = record.checksums[0]
                         return own[start // BLOCK * CHECKSUM : blocks_in(stop) * CHECKSUM]
             raise
 

@@ -287,11 +287,11 @@ def _write_rows(
         sql.executemany(
             f"INSERT INTO files (row, position, checksums, {', '.join(_FIELDS)}) "
             f"VALUES (?, ?, ?{', ?' * len(_FIELDS)})",
-            [
+            (
                 (row.number, at, checksums, *(getattr(file, field) for field in _FIELDS))
                 for at, checksums in changed.items()
                 if (file := row.files[at])
-            ],
+            ),
         )
 
 

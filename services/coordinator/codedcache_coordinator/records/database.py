@@ -129,10 +129,10 @@ class Database:
         await self.pool.compute(partial(self._transact, change))
 
     def commit_soon(self, change: Change) -> None:
-        """Start a transaction, and ignore its failure."""
+        """Start a transaction. Its failure is logged, and a disk that refuses shows in `status`."""
         with suppress(ShortageError):
             outcome = self.pool.begin(partial(self._transact, change))
-            outcome.add_done_callback(asyncio.Future.exception)
+            outcome.add_done_callback(_log_failure)
 
     async def drain(self) -> None:
         """Wait for the transactions that have been started, unless the disk hangs."""
@@ -218,6 +218,11 @@ class Database:
             )
         cluster = self.load_fact("cluster") or secrets.token_hex(6)
         self._transact(setting_facts({"store": asdict(store), "cluster": cluster}))
+
+
+def _log_failure(outcome: "asyncio.Future[None]") -> None:
+    if not outcome.cancelled() and (error := outcome.exception()):
+        log.warning("Could not write to the catalogue: %s", error)
 
 
 def setting_facts(facts: Mapping[str, object]) -> Change:

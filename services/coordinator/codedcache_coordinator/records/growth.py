@@ -12,7 +12,7 @@ from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store, layout_of
 from codedcache.errors import ConflictError, UsageError
 from codedcache.wire.api import StoreInfo
-from codedcache.wire.records import RowRecord
+from codedcache.wire.records import RecordHead
 
 
 def grown(store: Store, name: str) -> Store:
@@ -57,12 +57,11 @@ def write_growth(larger: Store, sql: sqlite3.Connection) -> None:
     sql.execute("REPLACE INTO facts VALUES ('store', ?)", (json.dumps(asdict(larger)),))
 
 
-def widened(record: RowRecord, store: Store) -> RowRecord:
-    """A row's record from before the store grew, with empty slots for the servers added since."""
-    if not could_grow(old := Store(**record.store.model_dump()), store):
-        return record
-    row, at, added = record.row, old.data_servers, store.data_servers - old.data_servers
+def widened(head: RecordHead, store: Store) -> RecordHead:
+    """A record's head from before the store grew, with empty slots for the servers added since."""
+    if not could_grow(old := Store(**head.store.model_dump()), store):
+        return head
+    row, at, added = head.row, old.data_servers, store.data_servers - old.data_servers
     objects = (*row.objects[:at], *[None] * added, *row.objects[at:])
     row = row.model_copy(update={"files": (*row.files, *[None] * added), "objects": objects})
-    checksums = (*record.checksums, *[b""] * added)
-    return RowRecord(store=StoreInfo(**asdict(store)), row=row, checksums=checksums)
+    return RecordHead(store=StoreInfo(**asdict(store)), row=row)

@@ -13,7 +13,7 @@ records name only what it has. If B is down while its b1 is deleted, it keeps b1
 When it returns, a sweep sends it the new record, and then has it discard b1. The exception is a
 disk that is too full for the record, where discarding is what makes room.
 
-`changes` shows where this comes in a commit.
+`changes` shows where this comes in a commit, and `unclaimed` what is spared after a recovery.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ import json
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from codedcache.errors import CodedCacheError, DiskFullError
 from codedcache.web.logs import log
@@ -32,7 +32,12 @@ from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.protection import Protection
-from codedcache_coordinator.storing.row_records import record_of
+from codedcache_coordinator.storing.row_records import (
+    OutgoingRecord,
+    recorded_versions,
+    send_newest,
+)
+from codedcache_coordinator.storing.unclaimed import Unclaimed
 
 _SWEEP_SECONDS = 300
 """The time between two sweeps of a server, if nothing calls for one sooner."""
@@ -42,12 +47,8 @@ _RETRY_SECONDS, _LONGEST_PAUSE = 1, 30
 """The first and the longest pause after a sweep has failed."""
 _LISTING_SECONDS = 5
 """The longest that `informed` waits."""
-
-
-async def recorded_versions(nodes: Nodes, name: str, *, verified: bool) -> dict[int, int]:
-    """By row number, the version of a server's record. If `verified`, damaged ones are left out."""
-    reply = await nodes.call(name, "GET", f"/rows?verified={json.dumps(verified)}", long=True)
-    return parse_answer(dict[int, int], reply, name)
+_BATCH = 1024
+"""The most objects that one call names, so that any amount of garbage fits the limit on a body."""
 
 
 class Janitor:
@@ -59,9 +60,15 @@ class Janitor:
     """
 
     def __init__(
-        self, catalogue: Catalogue, nodes: Nodes, protection: Protection, *, watchful: bool
+        self,
+        catalogue: Catalogue,
+        nodes: Nodes,
+        protection: Protection,
+        unclaimed: Unclaimed,
+        *,
+        watchful: bool,
     ) -> None:
-        self._watchful = watchful
+        self._watchful, self._unclaimed = watchful, unclaimed
         self._catalogue, self._nodes, self._protection = catalogue, nodes, protection
         self._holds: Counter[str] = Counter()
         self._retired: dict[str, set[int]] = defaultdict(set)
@@ -76,6 +83,8 @@ class Janitor:
         self._stamps: dict[int, tuple[int, float]] = {}
         """By server, its stamp at its last sweep, and how soon a new stamp may cause another."""
         self._sweeping = Locks()
+        self.problems: dict[str, str] = {}
+        """By server, why its records or its garbage are behind, until a sweep succeeds."""
         nodes.on_join.append(self._joined)
 
     @contextmanager
@@ -98,6 +107,11 @@ class Janitor:
         while any(map(self._nodes.up, self._unlisted)) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
 
+    async def recovering(self) -> None:
+        """Call this before a recovery changes anything. The caller holds `changing`."""
+        await self._unclaimed.recovering()
+        self._due.update(dict.fromkeys(self._due, 0))
+
     def retire(self, objects: Iterable[StoredObject | None]) -> None:
         """Mark objects, listed by server, to be discarded once nothing holds them."""
         for server, stored in enumerate(objects):
@@ -114,14 +128,21 @@ class Janitor:
 
         A server that fails to take it is left to its next sweep, since the change already stands.
         """
-        body = (await record_of(self._catalogue, new.number)).model_dump_json().encode()
+        try:
+            record = await OutgoingRecord(self._catalogue, new).prepared()
+        except CodedCacheError:
+            self._due.update(dict.fromkeys(self._due, 0))
+            self._behind.update(self._due)
+            raise
 
         async def send(server: int) -> None:
             name = self._nodes.names[server]
-            with suppress(CodedCacheError):
+            try:
                 if self._nodes.up(name):
-                    await self._nodes.call(name, "POST", "/rows", body, long=True)
+                    await record.send(self._nodes, name)
                     return
+            except CodedCacheError as error:
+                self._report(name, f"Could not record row {new.number} on server {name}: {error}")
             self._due[server] = 0
             self._behind.add(server)
 
@@ -136,12 +157,14 @@ class Janitor:
                 garbage[server].append(identifier)
 
         async def discard(server: int) -> None:
-            with suppress(CodedCacheError):
+            name = self._nodes.names[server]
+            try:
                 # One that may lack the new record keeps its garbage until it is swept.
-                current = self._due[server] and server not in self._behind
-                if current and self._nodes.up(self._nodes.names[server]):
-                    await self._discard(server, garbage[server])
+                if self._due[server] and server not in self._behind and self._nodes.up(name):
+                    await self._order(name, "/discard", garbage[server])
                     return
+            except CodedCacheError as error:
+                self._report(name, f"Could not delete garbage on server {name}: {error}")
             self._due[server] = 0
 
         await asyncio.gather(*map(discard, garbage))
@@ -160,11 +183,12 @@ class Janitor:
                 pause = max(_STAMP_SECONDS, (time.monotonic() - began) / _STAMP_SHARE)
                 self._stamps[server] = stamp, began + pause
                 versions = await recorded_versions(self._nodes, name, verified=verify)
+                if name in self._unclaimed.unswept:
+                    await self._set_aside(server, garbage, versions)
                 try:
                     for number in list(catalogue.rows):
                         if versions.get(number, 0) < catalogue.rows[number].version:
-                            record = await record_of(catalogue, number)
-                            await self._nodes.call(name, "POST", "/rows", record, long=True)
+                            await send_newest(catalogue, self._nodes, name, number)
                 except DiskFullError:
                     await self._discard_unknown(server, garbage)
                     raise
@@ -172,6 +196,8 @@ class Janitor:
                 if self._due[server]:
                     self._behind.discard(server)
                 await self._discard_unknown(server, garbage)
+                if self._due[server]:
+                    self.problems.pop(name, None)
             except BaseException:
                 self._due[server] = 0
                 self._unlisted.discard(name)
@@ -200,7 +226,7 @@ class Janitor:
                     await self.sweep(server)
                     pause = 0
                 except CodedCacheError as error:
-                    log.warning("Could not sweep server %s: %s", name, error)
+                    self._report(name, f"Could not sweep server {name}: {error}")
                     pause = min(max(2 * pause, _RETRY_SECONDS), _LONGEST_PAUSE)
                 tried = time.monotonic()
 
@@ -212,7 +238,9 @@ class Janitor:
             listed = await self._nodes.call(name, "GET", "/objects", long=True)
         finally:
             del protection.settled[server]
-        found, expected = parse_answer(Inventory, listed, name).objects, self._expected(server)
+        inventory = parse_answer(Inventory, listed, name)
+        found, expected = inventory.objects, self._expected(server)
+        self._unclaimed.counts[name] = inventory.unclaimed
         # The listing says nothing of objects that were committed or mended while it was made.
         known = (before.keys() & expected.keys()) - settled
         newer = (protection.missing[server] & expected.keys()) - known
@@ -232,23 +260,46 @@ class Janitor:
         if name in self._nodes.names:
             self._due[self._nodes.names.index(name)] = 0
             self._unlisted.add(name)
+            self.problems.pop(name, None)
+
+    def _report(self, name: str, problem: str) -> None:
+        log.warning("%s", problem)
+        self.problems[name] = problem
 
     def _expected(self, server: int) -> dict[str, int]:
         """The sizes of the objects that the catalogue puts on a server, by id."""
         rows = self._catalogue.rows.values()
         return {stored.id: stored.size for row in rows if (stored := row.objects[server])}
 
-    async def _discard_unknown(self, server: int, identifiers: set[str]) -> None:
-        """Discard what a sweep has found, unless a server shows that the catalogue is an old copy.
+    async def _unknown(self, server: int, identifiers: set[str]) -> list[str]:
+        """Those that the catalogue still does not name. Refuses if it is shown to be an old copy.
 
         The objects that such a catalogue does not know may be files that were stored after it.
         """
-        if identifiers:
-            await self._nodes.expect(self._nodes.names)
-            self._nodes.check_current()
-            # A recovery may have brought some of them back since they were listed.
-            await self._discard(server, list(identifiers - self._expected(server).keys()))
+        if not identifiers:
+            return []
+        await self._nodes.expect(self._nodes.names)
+        self._nodes.check_current()
+        # A recovery may have brought some of them back since they were listed.
+        return list(identifiers - self._expected(server).keys())
 
-    async def _discard(self, server: int, identifiers: list[str]) -> None:
-        body = json.dumps(identifiers).encode()
-        await self._nodes.call(self._nodes.names[server], "POST", "/discard", body, long=True)
+    async def _discard_unknown(self, server: int, garbage: set[str]) -> None:
+        name, unknown = self._nodes.names[server], await self._unknown(server, garbage)
+        # If a recovery has begun during this sweep, the next one decides.
+        if name not in self._unclaimed.unswept:
+            await self._order(name, "/discard", unknown)
+
+    async def _set_aside(self, server: int, garbage: set[str], versions: dict[int, int]) -> None:
+        """Spare the garbage that a recovery has not accounted for, once that has ended."""
+        name, unknown = self._nodes.names[server], []
+        if garbage:
+            async with self._catalogue.changing:
+                accounted = await self._unclaimed.superseded(name, versions) | self._retired.keys()
+                unknown = await self._unknown(server, garbage - accounted)
+                await self._order(name, "/unclaimed", unknown)
+        self._unclaimed.swept(name, len(unknown))
+
+    async def _order(self, name: str, path: str, identifiers: list[str]) -> None:
+        for start in range(0, len(identifiers), _BATCH):
+            body = json.dumps(identifiers[start : start + _BATCH]).encode()
+            await self._nodes.call(name, "POST", path, body, long=True)

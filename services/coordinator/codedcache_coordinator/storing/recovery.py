@@ -1,7 +1,9 @@
 """Rebuilding the catalogue from the records on the storage servers."""
 
+import tempfile
 import time
 from functools import partial
+from typing import IO
 
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, ConflictError, FormatError, UnavailableError
@@ -9,16 +11,19 @@ from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.tasks import each
 from codedcache.wire.api import RecoveryReport
-from codedcache.wire.problems import parse_answer
-from codedcache.wire.records import RowRecord, RowVersion
+from codedcache.wire.records import RowVersion
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import store_flags
 from codedcache_coordinator.records.growth import widened
-from codedcache_coordinator.storing.janitor import recorded_versions
+from codedcache_coordinator.storing.janitor import Janitor
+from codedcache_coordinator.storing.row_records import recorded_page, recorded_versions
+from codedcache_coordinator.storing.spooled import SpooledChecksums
 
 
-async def recover(catalogue: Catalogue, nodes: Nodes, folder: Folder, disk: Disk) -> RecoveryReport:
+async def recover(
+    catalogue: Catalogue, nodes: Nodes, janitor: Janitor, folder: Folder, disk: Disk
+) -> RecoveryReport:
     """Bring the catalogue up to the newest record of each row that any server has.
 
     Every change is recorded on all the servers that are up, so a few may be absent here. If one of
@@ -26,14 +31,32 @@ async def recover(catalogue: Catalogue, nodes: Nodes, folder: Folder, disk: Disk
     """
     await nodes.expect(nodes.names)
     async with catalogue.changing:
-        return await _recover(catalogue, nodes, folder, disk)
+        nodes.check_undivided()
+        cluster = _cluster_to_join(catalogue, nodes)
+        await janitor.recovering()
+        versions = await _versions_by_server(catalogue, nodes, cluster)
+        with await disk.writing.run(lambda: tempfile.TemporaryFile(dir=folder.path)) as spool:
+            rows = dict(
+                [
+                    await _fetch(catalogue.store, nodes, name, number, spool, disk)
+                    for number, name in _newer_records(catalogue, versions).items()
+                ]
+            )
+            _check_one_history(catalogue, list(rows))
+            # The cluster's id comes first, so a crash before the rows leaves a coordinator that
+            # refuses the servers as newer than its catalogue, and asks for another recovery.
+            await nodes.adopt(cluster)
+            await catalogue.commit(rows)
+        # With the rows in place, the servers that were refused as newer can be admitted.
+        await nodes.adopt(cluster)
+        await disk.writing.run(partial(folder.join, cluster))
+        return RecoveryReport(cluster=cluster, files=len(catalogue.slots), servers=list(versions))
 
 
-async def _recover(
-    catalogue: Catalogue, nodes: Nodes, folder: Folder, disk: Disk
-) -> RecoveryReport:
-    nodes.check_undivided()
-    cluster = _cluster_to_join(catalogue, nodes)
+async def _versions_by_server(
+    catalogue: Catalogue, nodes: Nodes, cluster: str
+) -> dict[str, dict[int, int]]:
+    """The version of each sound record, for each server that answers. Enough of them must."""
     names = [
         name
         for name in nodes.names
@@ -56,34 +79,40 @@ async def _recover(
             f"Recovery needs {catalogue.store.data_servers} servers with records "
             f"and has {witnesses}; bring back {missing}."
         )
+    return versions
+
+
+def _newer_records(catalogue: Catalogue, versions: dict[str, dict[int, int]]) -> dict[int, str]:
+    """For each row that a server knows better than the catalogue, the one that knows it best."""
     newest: dict[int, tuple[int, str]] = {}
     for name, listing in versions.items():
         for number, version in listing.items():
             newest[number] = max(newest.get(number, (0, "")), (version, name))
-    records = [
-        widened(
-            parse_answer(RowRecord, await nodes.call(name, "GET", f"/rows/{number}"), name),
-            catalogue.store,
-        )
+    return {
+        number: name
         for number, (version, name) in newest.items()
         if number not in catalogue.rows or catalogue.rows[number].version < version
-    ]
-    for record in records:
-        if (store := Store(**record.store.model_dump())) != catalogue.store:
-            raise ConflictError(
-                f"The servers hold a store with {store_flags(store)}; start the coordinator so."
-            )
-    _check_one_history(catalogue, records)
-    # The cluster's id comes first, so a crash before the rows leaves a coordinator that refuses the
-    # servers as newer than its catalogue, and asks for another recovery.
-    await nodes.adopt(cluster)
-    await catalogue.commit(
-        {_dated(record.row): dict(enumerate(record.checksums)) for record in records}
-    )
-    # With the rows in place, the servers that were refused as newer can be admitted.
-    await nodes.adopt(cluster)
-    await disk.writing.run(partial(folder.join, cluster))
-    return RecoveryReport(cluster=cluster, files=len(catalogue.slots), servers=list(versions))
+    }
+
+
+async def _fetch(
+    store: Store, nodes: Nodes, name: str, number: int, spool: IO[bytes], disk: Disk
+) -> tuple[RowVersion, SpooledChecksums]:
+    """Read a server's record of a row, page by page."""
+    first = page = await recorded_page(nodes, name, number, 0)
+    head = widened(first, store)
+    if (theirs := Store(**head.store.model_dump())) != store:
+        raise ConflictError(
+            f"The servers hold a store with {store_flags(theirs)}; start the coordinator so."
+        )
+    checksums, position = SpooledChecksums(spool, store.row_files), 0
+    while page.row == first.row and page.checksums:
+        await disk.writing.run(partial(checksums.add, position, page.checksums))
+        position += len(page.checksums)
+        if position >= len(first.row.files):
+            return _dated(head.row), checksums
+        page = await recorded_page(nodes, name, number, position)
+    raise ConflictError(f"Row {number} has changed on server {name} meanwhile; recover again.")
 
 
 def _dated(row: RowVersion) -> RowVersion:
@@ -93,9 +122,9 @@ def _dated(row: RowVersion) -> RowVersion:
     return row.model_copy(update={"files": tuple(files)})
 
 
-def _check_one_history(catalogue: Catalogue, records: list[RowRecord]) -> None:
+def _check_one_history(catalogue: Catalogue, recovered: list[RowVersion]) -> None:
     """Refuse records that use a version or a name twice, which no one catalogue would do."""
-    rows = (catalogue.rows | {record.row.number: record.row for record in records}).values()
+    rows = (catalogue.rows | {row.number: row for row in recovered}).values()
     names = [file.name for row in rows for file in row.files if file]
     if len({row.version for row in rows}) < len(rows) or len(set(names)) < len(names):
         raise ConflictError(

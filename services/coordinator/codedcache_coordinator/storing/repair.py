@@ -16,8 +16,9 @@ from codedcache_coordinator.cluster.jobs import ServerJob
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.building import rebuild_order
-from codedcache_coordinator.storing.janitor import Janitor, recorded_versions
+from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.protection import Protection
+from codedcache_coordinator.storing.row_records import recorded_versions
 
 _BATCH_BYTES = 256 << 20
 _BATCH_OBJECTS = 256

@@ -9,6 +9,7 @@ from codedcache.web.tasks import all_or_none
 from codedcache.wire.api import UpkeepStatus
 from codedcache_coordinator.settings import Settings
 from codedcache_coordinator.storing.repair import Repair
+from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.upkeep.healing import Healing
 from codedcache_coordinator.upkeep.renewing import Renewing
 from codedcache_coordinator.upkeep.scrubbing import Scrubbing
@@ -38,9 +39,10 @@ class Upkeep:
         healing: Healing,
         scrubbing: Scrubbing,
         renewing: Renewing,
+        unclaimed: Unclaimed,
     ) -> None:
         self._settings, self._flowing, self._repair = settings, flowing, repair
-        self._informed = informed
+        self._informed, self._unclaimed = informed, unclaimed
         self._healing, self._scrubbing, self._renewing = healing, scrubbing, renewing
 
     def busy(self) -> bool:
@@ -57,7 +59,10 @@ class Upkeep:
             healed_bytes=self._healing.healed_bytes,
             last_scrub=self._scrubbing.last,
             placing_awaits=self._obstacle() if on and self._renewing.wanted else None,
-            problems=list(filter(None, [self._healing.problem, self._renewing.problem])),
+            problems=[
+                *filter(None, [self._healing.problem, self._renewing.problem]),
+                *self._unclaimed.notices(),
+            ],
         )
 
     async def run(self) -> None:

@@ -51,6 +51,8 @@ class Scrubbing:
         self._ended: dict[str, float] = stored.get("ended", {})
         """By server, when its last pass ended, in seconds since 1970."""
         self._counter = Counter("codedcache_scrubbed_bytes", "Read by upkeep.", registry=metrics)
+        self.problems: dict[str, str] = {}
+        """By server, why its pass has stopped, until it is tried again."""
         nodes.on_join.append(self._backoff.forget)
 
     @property
@@ -66,11 +68,13 @@ class Scrubbing:
         due = name in self._next or not 0 <= time.time() - self._ended.get(name, 0) < self._period
         if not (due and allowed() and self._nodes.up(name) and self._backoff.ready(name)):
             return False
+        self.problems.pop(name, None)
         try:
             await self._continue_pass(server, allowed)
             self._backoff.forget(name)
         except CodedCacheError as error:
-            log.warning("Could not scrub server %s: %s", name, error)
+            self.problems[name] = f"Could not scrub server {name}: {error}"
+            log.warning("%s", self.problems[name])
             self._backoff.fail(name)
         return True
 
