@@ -138,7 +138,7 @@ def test_headers_and_conditions_need_no_delivery(cluster, window):
     assert cluster.http("GET", "1", "/files/nothing").status_code == 404
     assert (
         cluster.http("HEAD", "1", "/files/page.html").headers["content-security-policy"]
-        == "sandbox"
+        == "sandbox allow-same-origin"
     )
     assert known(cluster) == before
 
