@@ -2,6 +2,9 @@
 
     python -m tests.trust.chaos --faults 200 --seed 1
 
+The work is `put`, `rm`, `sync --delete`, `get`, deliveries, and readers of whole files and of
+ranges over HTTP. Readers often begin before a fault or a change and end after it.
+
 Each node has a network namespace and a disk of its own, so this needs root. The caches are filled
 once, before the first fault. From then on nothing here heals, scrubs or places: upkeep must.
 

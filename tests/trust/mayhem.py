@@ -36,7 +36,10 @@ class Mayhem:
                 model.await_upkeep()
                 model.await_placement()
             others = [self.kill, self.kill, self.damage, self.damage_cache]
-            chance.choice([*others, *[self.strike] * 4, *[self.hinder] * 3])()
+            if chance.random() < 0.4:
+                model.begin_reads()
+            chance.choice([*others, *[self.strike] * 5, *[self.hinder] * 3])()
+            model.finish_reads()
         assert self.faults >= faults
         model.await_upkeep()
         if self._placed:
@@ -66,7 +69,9 @@ class Mayhem:
             [
                 (model.put, ["POST /v1/uploads/", *CHANGE_STEPS]),
                 (model.remove, CHANGE_STEPS),
+                (model.sync, ["POST /v1/uploads/", *CHANGE_STEPS]),
                 (model.deliver, SENDING_STEPS),
+                (model.stream, SENDING_STEPS),
                 (self.healing, ["/rebuild ", "GET /v1/objects/", "POST /v1/scrub"]),
             ]
         )
@@ -157,7 +162,7 @@ class Mayhem:
 
     def _work(self):
         model = self.model
-        self.chance.choice([model.put, model.put, model.remove, model.get])()
+        self.chance.choice([model.put, model.sync, model.remove, model.get, model.stream])()
         model.deliver()
 
     def _hindrance(self, kind, victim):
@@ -210,4 +215,6 @@ class Mayhem:
         self.model.tally[f"fault: {kind}"] += 1
         if victim in self.model.servers:
             self.model.hurt.add(victim)
+        elif victim and not kind.endswith("disk"):
+            self.model.excuse_readers()
         self.model.note(f"{kind} at {victim}")

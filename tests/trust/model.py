@@ -1,17 +1,29 @@
 """The work of a chaos run, and the model of what the cluster has acknowledged."""
 
 import hashlib
+import io
+import shutil
 import time
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, redirect_stderr
+from types import SimpleNamespace
 
 from codedcache.errors import CodedCacheError
+from codedcache_cli.library import Storing
+from codedcache_cli.sources.patterns import Patterns
+from codedcache_cli.sources.walk import finding
+from codedcache_cli.syncing import sync
+from tests.cli.folders import write
 from tests.cluster.harness import eventually
 from tests.trust.audit import audit, check_shards, checksums_are_right
 from tests.trust.faults import BLOCK, revive, whole_again
+from tests.trust.readers import Reader
 
 NAMES = [f"folder/file {number}" for number in range(9)]
-SIZES = [0, 1, 5000, BLOCK, BLOCK + 1, 100_000, 120_000, 150_000, 200_000, 1_100_000]
+SIZES = [0, 1, 5000, BLOCK, BLOCK + 1, 100_000, 120_000, 150_000, 200_000, 1_100_000, 2_500_000]
 USERS = [1, 2, 3]
+SPARE = "/.codedcache-"
+"""In the name of a copy that `sync` keeps until a file has its own name."""
 
 
 class Model:
@@ -28,20 +40,90 @@ class Model:
         """The operations that the present fault may fail: "change", "deliver" and "get"."""
         self.ambush, self.relieve = nullcontext, lambda: None
         """A fault that strikes within the next operation, and the end of the present one."""
+        self.readers = []
+        """Those that have begun, and have yet to take the rest of their bytes."""
         self.story = []
 
     def note(self, event):
         self.story.append(f"{time.strftime('%H:%M:%S')} {event}; hurt: {sorted(self.hurt)}")
 
     def put(self):
-        data = self.chance.randbytes(self.chance.choice(SIZES))
-        name = self.chance.choice(NAMES)
+        data, name = self._content(), self.chance.choice(NAMES)
+        name = f"{name}/inner" if f"{name}/inner" in self.files else name
         self._change(name, data, lambda: self.client.put(name, data))
 
     def remove(self):
         if len(self.files) > 3:
             name = self.chance.choice(sorted(self.files))
             self._change(name, None, lambda: self.client.remove(name))
+
+    def sync(self):
+        """Run `sync --delete` on a folder that differs from the store in a few files."""
+        before, wanted, touched = self.files, self._edited(), set()
+        folder = self.cluster.folder / "source"
+        shutil.rmtree(folder, ignore_errors=True)
+        times = {file.name: file.modified for file in self.client.files()}
+        for name, data in wanted.items():
+            write(folder / name, data, times[name] if before.get(name) is data else time.time())
+
+        def noting(change):
+            return lambda name, *more, **given: touched.add(name) or change(name, *more, **given)
+
+        changes = {verb: noting(getattr(self.client, verb)) for verb in ("put", "amend", "remove")}
+        client = SimpleNamespace(files=self.client.files, **changes)
+
+        def run():
+            with (
+                redirect_stderr(io.StringIO()),
+                finding(str(folder / "folder"), "folder", Patterns()) as found,
+            ):
+                done = sync(client, found, "folder", Storing({}, trust_times=True), Patterns())
+            if done.problems:
+                raise CodedCacheError(" ".join(done.problems))
+            return True
+
+        acknowledged = self._attempt("change", run, "sync")
+        listed = self._settled(() if acknowledged else touched)
+        self.files = wanted if acknowledged else _after_a_failed_sync(before, wanted, listed)
+        assert listed == _hashes(self.files)
+
+    def stream(self):
+        """Read over HTTP, while a file may be changed under its readers."""
+        self.begin_reads()
+        if self.ambush is nullcontext:
+            self.chance.choice([self.put, self.remove, self.sync, lambda: None])()
+        self.finish_reads()
+
+    def begin_reads(self):
+        """Several readers ask at once, and often for the same file, and then pause."""
+        names = self.chance.choices(sorted(self.files), k=3)
+        names[0] = max(self.files, key=lambda name: len(self.files[name]))
+        readers = [
+            Reader(self.cluster, self.chance.choice(USERS), name, self.files[name], self.chance)
+            for name in self.chance.choices(names, k=5)
+        ]
+        self.readers += readers
+        self.note("; ".join(map(str, readers)))
+        with self.ambush(), ThreadPoolExecutor(len(readers)) as threads:
+            list(threads.map(Reader.begin, readers))
+        if "get" in self.excuses:
+            self.excuse_readers()
+
+    def excuse_readers(self):
+        for reader in self.readers:
+            reader.excused = True
+
+    def finish_reads(self):
+        while self.readers:
+            reader = self.readers.pop()
+            if not reader.failure and self.chance.random() < 0.1:
+                reader.hang_up()
+                self.tally["reader hung up"] += 1
+                continue
+            reader.finish()
+            self.note(f"{reader} ended: {reader.failure or 'well'}")
+            assert reader.excused or not reader.failure, f"{reader} failed: {reader.failure}"
+            self.tally[f"stream of a {reader.kind} {'failed' if reader.failure else 'done'}"] += 1
 
     def deliver(self):
         requests = {user: self.chance.choice(sorted(self.files)) for user in USERS}
@@ -64,6 +146,8 @@ class Model:
     def await_upkeep(self):
         """Wait until every disk holds just what the model implies, and the caches are filled."""
         revive(self.cluster)
+        # An open read keeps the shards of the version that it began with.
+        self.finish_reads()
         eventually(self._sound)
         whole_again(self.cluster)
         audit(self.cluster, self.files)
@@ -89,19 +173,37 @@ class Model:
     def _change(self, name, data, operation):
         """An acknowledged change holds. After any other, the file is its old self or its new."""
         acknowledged = self._attempt("change", lambda: operation() or True)
-        if not acknowledged:
-            self.relieve()
-            if "coordinator" not in self.cluster.processes:
-                self.cluster.start("coordinator")
-            eventually(lambda: self._has_ended(name))
+        listed = self._settled(() if acknowledged else [name])
         changed = {
             key: value for key, value in (self.files | {name: data}).items() if value is not None
         }
-        listed = {file.name: file.sha256 for file in self.client.files()}
         if acknowledged or listed != _hashes(self.files):
             self.files = changed
         assert listed == _hashes(self.files)
+
+    def _settled(self, doubtful):
+        """The hashes in the catalogue, once the failed changes to these names have ended."""
+        if doubtful or "coordinator" not in self.cluster.processes:
+            self.relieve()
+            if "coordinator" not in self.cluster.processes:
+                self.cluster.start("coordinator")
+            eventually(lambda: all(map(self._has_ended, doubtful)))
         self.hurt |= {n.name for n in self.client.status().nodes if n.problem} & set(self.servers)
+        return {file.name: file.sha256 for file in self.client.files()}
+
+    def _content(self):
+        return self.chance.randbytes(self.chance.choice(SIZES))
+
+    def _edited(self):
+        """The files, with a few added, rewritten, deleted, or turned into folders and back."""
+        files = {name: data for name, data in self.files.items() if SPARE not in name}
+        for name in self.chance.sample(NAMES, self.chance.randint(1, 3)):
+            forms = [name, f"{name}/inner"]
+            for form in forms:
+                files.pop(form, None)
+            if len(files) <= 3 or self.chance.random() < 0.7:
+                files[self.chance.choice(forms)] = self._content()
+        return files
 
     def _has_ended(self, name):
         """A deletion that cannot succeed waits its turn behind a change that is still going on."""
@@ -109,25 +211,39 @@ class Model:
         answer = self.cluster.http("DELETE", "coordinator", f"/v1/files/{name}", headers=never)
         return answer.status_code in (404, 412)
 
-    def _attempt(self, kind, operation):
+    def _attempt(self, kind, operation, label=None):
         """The operation's result; or None if it failed."""
-        self.note(kind)
+        self.note(label := label or kind)
         try:
             with self.ambush():
                 result = operation()
         except CodedCacheError as error:
-            self.note(f"{kind} failed: {error}")
+            self.note(f"{label} failed: {error}")
             if not (kind in self.excuses or (kind == "change" and len(self.hurt) > 1)):
                 raise
-            self.tally[f"{kind} failed"] += 1
+            self.tally[f"{label} failed"] += 1
             return None
-        self.tally[f"{kind} done"] += 1
+        self.tally[f"{label} done"] += 1
         return result
 
     def _compare(self, path, name):
         same = path.read_bytes() == self.files[name]
         assert same, f"wrong bytes for {name}"
         self.tally["files compared"] += 1
+
+
+def _after_a_failed_sync(before, wanted, listed):
+    """The files that `listed` stands for. Each is old or new, and none was deleted too soon."""
+    old, new = _hashes(before), _hashes(wanted)
+    contents = {new[name]: data for name, data in wanted.items()}
+    for name, sha256 in listed.items():
+        assert sha256 in (old.get(name), new.get(name)) or (SPARE in name and sha256 in contents)
+    if deleted := before.keys() - listed.keys():
+        assert deleted.isdisjoint(wanted), "a file of the source was deleted"
+        assert contents.keys() <= set(listed.values()), "a file went before its replacement came"
+    return {
+        n: before[n] if old.get(n) == digest else contents[digest] for n, digest in listed.items()
+    }
 
 
 def _hashes(files):

@@ -13,3 +13,6 @@ def test_a_short_run_loses_no_file_and_serves_no_wrong_byte(tmp_path):
     assert sum(count for what, count in tally.items() if what.startswith("fault")) == 25
     assert tally["files compared"] >= 60
     assert tally["audits"]
+    assert all(
+        tally[f"{work} done"] for work in ("sync", "stream of a range", "stream of a whole file")
+    )
