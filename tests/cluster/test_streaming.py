@@ -200,3 +200,19 @@ def test_a_request_whose_feed_breaks_within_the_window_is_still_served(cluster, 
     (step,) = cluster.http("GET", "coordinator", f"{path}/steps").text.split()
     assert json.loads(step)["first_block"] == 0
     cluster.http("POST", "coordinator", f"{path}/outcome", json=outcome | {"reached": 10})
+
+
+def test_caches_are_plain_unless_the_coded_scheme_or_a_window_is_asked_for(tmp_path):
+    def kinds(**order):
+        return {layer.kind for layer in cluster.client.place(cache="25%", **order).layers}
+
+    with Cluster(tmp_path, users=["1-8"]) as cluster:
+        files = cluster.put({f"film-{number}": SIZE for number in range(5)})
+        assert kinds(scheme="elimination") - {"plain"}
+        assert kinds() == {"plain"}
+        assert cluster.http("GET", "1-8", "/files/film-0").content == files["film-0"]
+        (report,) = deliveries_during(cluster, set())
+        assert report.users["1"].received_bytes == pytest.approx(0.75 * SIZE, rel=0.05)
+        cluster.http("PUT", "coordinator", "/v1/window", json={"seconds": 1}).raise_for_status()
+        cluster.client.place(t=0)
+        assert kinds() - {"plain"}

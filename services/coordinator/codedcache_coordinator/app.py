@@ -75,7 +75,6 @@ def build(settings: Settings, url: str) -> FastAPI:
     uploads = Uploads(catalogue, nodes, janitor, changes, database.pool, background)
     repair = Repair(catalogue, nodes, janitor, protection, activities)
     fills = Fills(catalogue, segment_log, nodes, neighbours, janitor, protection, activities)
-    placing = Placing(catalogue, segment_log, nodes, neighbours, fills)
     conditions = ConditionsWatch(settings, catalogue, segment_log, nodes, neighbours)
     requests = OpenRequests(settings.patience, nodes)
     rounds = Rounds(catalogue, nodes, requests, conditions.now, background)
@@ -94,6 +93,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         new_request=partial(OpenRequest, catalogue, janitor, protection, blame, rounds.tell),
         new_delivery=partial(Delivery, store, segment_log, nodes, activities),
     )
+    placing = Placing(catalogue, segment_log, nodes, neighbours, fills, lambda: deliveries.window)
 
     healing = Healing(catalogue, nodes, protection, repair, activities, metrics)
     scrubbing = Scrubbing(

@@ -29,12 +29,13 @@ def plan_placement(
     scheme: str = "auto",
     weights: Mapping[Shard, float] | None = None,
     previous: Placement | None = None,
+    coded: bool = True,
 ) -> Placement:
     """The placement for at most one of `cache`, `t` and `array`; with none, for DEFAULT_CACHE.
 
     `cache` is a number of bytes, or text such as "25%", "2GiB" or "4files". Only a cache size
-    leaves anything to choose, so only then do `weights` and `previous` count; `choose_placement`
-    says how.
+    leaves anything to choose, so only then do `weights`, `previous` and `coded` count;
+    `choose_placement` says how.
     """
     check_scheme(store, scheme)
     if array is not None:
@@ -50,7 +51,7 @@ def plan_placement(
         raise UsageError(f"A cache cannot hold {size} bytes; give a size of 0 or more.")
     library = sum(sum(row.sizes) for row in rows)
     budget = int(size * library) if isinstance(size, float) else size
-    return choose_placement(store, rows, users, budget, scheme, weights, previous=previous)
+    return choose_placement(store, rows, users, budget, scheme, weights, previous, coded=coded)
 
 
 def _own_array(lines: Lines, scheme: str, *, alone: bool) -> Listed:

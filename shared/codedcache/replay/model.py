@@ -61,7 +61,7 @@ def _ours(trace: Trace, setting: Setting, network: Network) -> Served:
     store = setting.store
     rows, slots = lay_out(store, trace.sizes)
     placement = plan_placement(
-        store, list(rows.values()), trace.users, cache=setting.cache, t=setting.t
+        store, list(rows.values()), trace.users, cache=setting.cache, t=setting.t, coded=False
     )
     # A user's node answers for an empty file by itself.
     arrivals = {

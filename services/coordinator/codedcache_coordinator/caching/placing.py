@@ -44,7 +44,10 @@ class Placing:
         nodes: Nodes,
         neighbours: Neighbours,
         fills: Fills,
+        window: Callable[[], float],
     ) -> None:
+        """`window` gives the seconds for which a read now waits for others to start with it."""
+        self._window = window
         self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
         self._nodes, self._neighbours, self._fills = nodes, neighbours, fills
         self._lock, self._backoff = asyncio.Lock(), Backoff(_LONGEST_PAUSE)
@@ -95,6 +98,7 @@ class Placing:
             scheme=order.scheme,
             weights=self._weights(order.weights),
             previous=self._log.placement,
+            coded=self._window() > 0,
         )
         placement = await asyncio.to_thread(choose)
         # With more servers down than there is parity, a file can come only from its home.

@@ -28,7 +28,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from codedcache.coding.pda import Listed, PlacementArray
-from codedcache.coding.placement import Placement, Row, Shard
+from codedcache.coding.placement import PLAIN, Placement, Row, Shard
 from codedcache.coding.store import Store
 from codedcache.errors import TooLargeError, UsageError
 from codedcache.planning.planner import check_scheme
@@ -50,12 +50,17 @@ def choose_placement(
     scheme: str = AUTO,
     weights: Mapping[Shard, float] | None = None,
     previous: Placement | None = None,
+    *,
+    coded: bool = True,
 ) -> Placement:
     """The placement with the least load that takes at most `budget` bytes of each user's disk.
 
     A named scheme gets only placements that it can use. `weights` are relative popularities, 1
     where missing. What `previous` holds of unchanged rows stays, unless starting afresh would
     lower the expected load by more than about a tenth.
+
+    `coded` lets `auto` choose caches that hold sums of segments. Those can lower the load of
+    requests that start together, but are of no use to any other.
     """
     if users < 1:
         raise UsageError(f"Caches cannot be placed for {users} users; give at least 1.")
@@ -69,14 +74,14 @@ def choose_placement(
         known = scheme == AUTO or scheme_named(scheme).any_array or not array.options
         return known and not isinstance(array, Listed)
 
-    menus = [menu_for(part, scheme, _limit(part, usable)) for part in classes]
+    menus = [menu_for(part, scheme, _limit(part, usable), coded=coded) for part in classes]
     if any(len(menu.options) == 1 for menu in menus):
         raise TooLargeError(
             f"The {scheme} scheme has no placement for {np.count_nonzero(library.sizes)} files "
             "at a given cache size; choose auto, or place fewer files."
         )
     fresh = fit(store, menus, budget)
-    kind = None if scheme == AUTO else scheme_named(scheme).caching.kind
+    kind = (None if coded else PLAIN) if scheme == AUTO else scheme_named(scheme).caching.kind
     kept = intact(
         library, previous or Placement(), lambda p: kind in (None, p.kind) and usable(p.array)
     )
@@ -84,7 +89,7 @@ def choose_placement(
         return fresh
     # New rows take only the arrays in use, because a message joins requests of one layer only.
     in_use = {layer.pattern.array for layer in kept.layers}
-    menus = [menu_for(part, scheme, _limit(part, in_use.__contains__)) for part in classes]
+    menus = [menu_for(part, scheme, _limit(part, in_use.__contains__), coded=coded) for part in classes]
     extended = extend(library, kept, menus, budget)
     return extended if extended.layers and good_enough(library, extended, fresh) else fresh
 

@@ -58,8 +58,11 @@ class Menu:
     """By rising cost, from caching nothing."""
 
 
-def menu_for(library: Library, scheme: str, limit: Limit) -> Menu:
-    """The menu of one size class, from the corners that `scheme` can use and `limit` allows."""
+def menu_for(library: Library, scheme: str, limit: Limit, *, coded: bool = True) -> Menu:
+    """The menu of one size class, from the corners that `scheme` can use and `limit` allows.
+
+    Without `coded`, `auto` gets only plain corners.
+    """
     kind = None if scheme == AUTO else scheme_named(scheme).caching.kind
     count, worst = len(library.rows), WorstCase(library)
     if kind not in (None, PLAIN):
@@ -76,7 +79,7 @@ def menu_for(library: Library, scheme: str, limit: Limit) -> Menu:
             for c in corners
         ]
         options = [options[i] for i in simplest(corners, [option.load for option in options])]
-    if kind in (None, CODED):
+    if kind == CODED or (kind is None and coded):
         options += [
             Option(cost, coded_load(library, corner, stand_in=kind is None), corner, 0, count)
             for corner, cost in coded_corners(library, limit, spare=kind is None)
