@@ -7,8 +7,13 @@ from pathlib import Path
 import pytest
 
 from codedcache import limits
+from codedcache.coding.placement import Pattern
+from codedcache.plans.pieces import Piece
+from codedcache.plans.quotas import Quota
 from codedcache.tokens import user_token
 from codedcache.wire.nodes import MOST_REPORTED, Culprits, Heartbeat
+from codedcache.wire.pieces import piece_path
+from codedcache.wire.records import StoredObject
 from tests.trust.faults import cluster_in
 from tests.trust.test_access import NODES, routes
 
@@ -32,8 +37,8 @@ def first_status(cluster, node, line, token, *fields, body=b""):
         return int(connection.recv(4096).split()[1])
 
 
-def peak_memory(cluster):
-    status = Path(f"/proc/{cluster.processes['coordinator'].pid}/status").read_text()
+def peak_memory(cluster, node="coordinator"):
+    status = Path(f"/proc/{cluster.processes[node].pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) << 10
 
 
@@ -111,3 +116,31 @@ def test_the_largest_bodies_that_the_limits_admit_reach_their_routes(cluster):
         links=dict.fromkeys(map(str, users), (1e14 / 3,) * 4),
     )
     assert "cannot name a user" in detail("/v1/nodes", beat.model_dump())
+
+
+@pytest.mark.parametrize("sender", ["A", "2"])
+def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path, sender):
+    with cluster_in(tmp_path, users=["1", "2"], node_options={"2": {"share": "1Gbit"}}) as cluster:
+        cluster.put({"a": 100})
+        cluster.client.place(t=1)
+        (path,) = (tmp_path / "A" / "objects").iterdir()
+        width, dealt = (
+            384 << 20,
+            {"quotas": (Quota(2, 1),), "neighbour": 2} if sender == "2" else {},
+        )
+        piece = Piece(0, 0, 100, Pattern("plain", 2, 1, width), 1, 0, False, 0, width, **dealt)
+        name = piece_path(piece, StoredObject(id=path.name, size=100), 0)
+        prefix = "/v1/users/2" if sender == "2" else "/v1"
+        before = peak_memory(cluster, sender)
+        answer = cluster.http("GET", sender, f"{prefix}/bundles/{name}", user_token(cluster.token))
+        assert (answer.status_code, "805,306,368 bytes" in answer.text) == (413, True)
+        assert peak_memory(cluster, sender) < before + (64 << 20)
+
+
+def test_a_placement_with_large_stripes_can_be_read_at_once(tmp_path):
+    """Its 48,620 segments make the narrowest stripe 9 MB. No heartbeat has told the servers yet."""
+    with cluster_in(tmp_path, users=["1"], heartbeat=15) as cluster:
+        files = cluster.put({"a": 10 << 20})
+        cluster.client.place(t=9, users=18)
+        assert cluster.http("GET", "1", "/files/a").content == files["a"]
+        assert not any(report.users["1"].retries for report in cluster.client.deliveries())

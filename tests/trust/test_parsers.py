@@ -5,6 +5,8 @@ import json
 import random
 from collections import Counter
 from itertools import islice
+from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import numpy as np
 import pytest
@@ -193,11 +195,8 @@ def test_a_malformed_piece_name_is_an_error_and_never_a_crash(tmp_path):
     data = random.Random(4).randbytes(stored.size)
     with objects.writing(stored) as writer:
         writer.write(data)
-    jobs, chance, outcomes = (
-        Jobs(objects, Disk(tmp_path, "A", 60), CollectorRegistry()),
-        random.Random(4),
-        Counter(),
-    )
+    member = SimpleNamespace(disk=Disk(tmp_path, "A", 60), stripe_bytes=0, beat=AsyncMock())
+    jobs, chance, outcomes = Jobs(objects, member, CollectorRegistry()), random.Random(4), Counter()
     piece = Piece(0, 0, stored.size, Pattern("plain", 3, 1, 192), 1, 0, False, 10, 110)
     name, work = piece_path(piece, stored, 0).partition("/")[0], Work("", filling=False)
     # The first columns are dealt out a byte at a time, and profile 0 lacks segments 2 and 3.

@@ -170,7 +170,7 @@ def build(settings: Settings, url: str) -> FastAPI:
             status=partial(status, *state, setbacks, upkeep.status),
             recover=partial(recover, catalogue, nodes, janitor, folder, disk),
         ),
-        between_nodes.router(nodes, fills, deliveries, requests, rounds, upkeep.busy),
+        between_nodes.router(nodes, segment_log, fills, deliveries, requests, rounds, upkeep.busy),
     ):
         app.include_router(router, prefix="/v1")
     between_nodes.add_progress_route(app, requests)

@@ -84,7 +84,7 @@ def build(settings: Settings, url: str) -> FastAPI:
     records = Records(settings.data_dir, objects.staging, settings.name)
     holding = objects.any()
     metrics = CollectorRegistry()
-    jobs = Jobs(objects, member.disk, metrics)
+    jobs = Jobs(objects, member, metrics)
     app = create_app(
         f"server {settings.name}",
         settings.secret,

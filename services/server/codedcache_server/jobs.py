@@ -15,10 +15,10 @@ from codedcache.execution.checks import check_objects, check_plan
 from codedcache.execution.sending import Sender
 from codedcache.web.bundles import Work
 from codedcache.web.counting import Counts
-from codedcache.web.disk_watch import Disk
+from codedcache.web.member import Member
+from codedcache.web.pieces import admit_piece
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import SendJob
-from codedcache.wire.pieces import parse_piece
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import Objects
 
@@ -33,12 +33,12 @@ class Jobs:
     written to the socket.
     """
 
-    def __init__(self, objects: Objects, disk: Disk, metrics: CollectorRegistry) -> None:
-        self._objects, self._sender = objects, Sender()
+    def __init__(self, objects: Objects, member: Member, metrics: CollectorRegistry) -> None:
+        self._objects, self._member, self._sender = objects, member, Sender()
         self._jobs: OrderedDict[str, SendJob] = OrderedDict()
         self.counts = Counts(metrics)
         # One worker makes bundles in the order asked, and keeps one block of scratch memory.
-        self._worker = disk.pool("read")
+        self._worker = member.disk.pool("read")
 
     def open(self, identifier: str, job: SendJob) -> None:
         check_plan(job.plan)
@@ -69,7 +69,7 @@ class Jobs:
         return self.counts.response(body, works, delivered=delivered)
 
     async def piece(self, name: str, first: int, last: int, work: Work) -> Response:
-        piece, stored, digest = parse_piece(name, first, last)
+        piece, stored, digest = await admit_piece(self._member, name, first, last)
         if piece.neighbour:
             raise NotFoundError(f"This piece is for user {piece.neighbour} to send.")
         body = await self._make(partial(self._sender.piece, piece, partial(self._read, stored)))

@@ -27,10 +27,10 @@ from codedcache.web.app import BETWEEN_NODES, Service
 from codedcache.web.bundles import add_bundle_route, bundle_path, is_piece, work_of
 from codedcache.web.logs import working_on
 from codedcache.web.member import COORDINATOR
+from codedcache.web.pieces import admit_piece
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import SharedPlan
 from codedcache.wire.nodes import JobId
-from codedcache.wire.pieces import parse_piece
 from codedcache.wire.problems import parse_answer
 from codedcache_user.node import UserNode
 from codedcache_user.pacing import Pacer
@@ -85,7 +85,7 @@ class _Sharing:
         return await self._make(user, make), shared.deliveries
 
     async def piece(self, user: int, name: str, first: int, last: int) -> bytes:
-        piece, stored, digest = parse_piece(name, first, last)
+        piece, stored, digest = await admit_piece(self._node.member, name, first, last)
         if piece.neighbour != user or digest:
             raise NotFoundError(f"This piece is not one for user {user} to send.")
         which = (

@@ -37,7 +37,7 @@ _CELLS_BEFORE_GROWTH = 256
 MAX_CELL = 1024
 _STRIPE_BYTES = 3 << 20
 """The most of a file in a usual stripe. A node's memory grows with this."""
-_NARROW_STRIPE_BYTES = 4 << 20
+NARROW_STRIPE_BYTES = 4 << 20
 """The same for stripes of at most 768 columns, where fewer would make shares too coarse."""
 
 
@@ -49,7 +49,7 @@ def stripe_width(column_bytes: int) -> int:
     columns and 2.7 MiB. But it is never below 192, so 12,870 segments of 16 planes give 38 MiB.
     """
     width = 3 * LANE
-    while column_bytes * width * 2 <= (_STRIPE_BYTES if width >= 768 else _NARROW_STRIPE_BYTES):
+    while column_bytes * width * 2 <= (_STRIPE_BYTES if width >= 768 else NARROW_STRIPE_BYTES):
         width *= 2
     return width
 

@@ -3,7 +3,7 @@
 app, gate, serving       a service: its routes, the checks before them, and its socket
 accepting, stalls        new connections, and those that never finish a request
 rules, paths             who may send what to which route, and a path behind a proxy
-bundles, ranges          the route of a bundle, and HTTP byte ranges
+bundles, pieces, ranges  the route of a bundle, the bound on a piece, and HTTP byte ranges
 counting, conditions     the bytes sent, and conditional requests
 tls                      its certificate and its authority, which may be renewed
 peers, connection        calls to other nodes

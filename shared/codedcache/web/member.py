@@ -62,6 +62,8 @@ class Member:
         self._problem: str | None = "The coordinator has not answered yet."
         self._recording: asyncio.Task[None] | None = None
         self._busy = False
+        self.stripe_bytes = 0
+        """The largest stripe of any placement so far, since a request may outlast its own."""
 
     def unready(self) -> str | None:
         return self._problem
@@ -111,6 +113,7 @@ class Member:
         if reason := mismatch(title, VERSION, welcome.version):
             raise ConflictError(reason)
         self.servers, self._busy = welcome.servers, welcome.busy
+        self.stripe_bytes = max(self.stripe_bytes, welcome.stripe_bytes)
         if not self._recording or self._recording.done():
             self._recording = self.background.start(self._record(welcome.cluster))
         if welcome.problem:

@@ -116,6 +116,8 @@ class Welcome(BaseModel):
     """Set if the coordinator cannot reach the node."""
     busy: bool = False
     """Whether upkeep should give way to requests."""
+    stripe_bytes: Count = 0
+    """The largest stripe of the placement, which bounds the pieces that anyone needs."""
 
 
 class StreamOrder(Order):

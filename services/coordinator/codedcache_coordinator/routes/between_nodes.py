@@ -27,6 +27,7 @@ from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.rounds import Rounds
+from codedcache_coordinator.records.segment_log import SegmentLog
 
 
 def add_progress_route(app: Service, requests: OpenRequests) -> None:
@@ -43,6 +44,7 @@ def add_progress_route(app: Service, requests: OpenRequests) -> None:
 
 def router(
     nodes: Nodes,
+    segment_log: SegmentLog,
     fills: Fills,
     deliveries: Deliveries,
     requests: OpenRequests,
@@ -55,6 +57,8 @@ def router(
     async def heartbeat(beat: AnyHeartbeat, request: Request) -> Welcome:
         """Join the cluster, or stay in it."""
         welcome = await nodes.hear(beat, operator=request.scope["operator"])
+        grids = (layer.pattern.grid(nodes.store) for layer in segment_log.placement.layers)
+        welcome.stripe_bytes = max((grid.stripe_bytes for grid in grids), default=0)
         welcome.busy = busy()
         return welcome
 

@@ -89,7 +89,9 @@ def choose_placement(
         return fresh
     # New rows take only the arrays in use, because a message joins requests of one layer only.
     in_use = {layer.pattern.array for layer in kept.layers}
-    menus = [menu_for(part, scheme, _limit(part, in_use.__contains__), coded=coded) for part in classes]
+    menus = [
+        menu_for(part, scheme, _limit(part, in_use.__contains__), coded=coded) for part in classes
+    ]
     extended = extend(library, kept, menus, budget)
     return extended if extended.layers and good_enough(library, extended, fresh) else fresh
 
