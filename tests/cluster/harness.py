@@ -190,6 +190,10 @@ class Cluster:
         ):
             yield response
 
+    def peak_memory(self, name):
+        status = Path(f"/proc/{self.processes[name].pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) << 10
+
     def log(self, name):
         return (self.folder / "logs" / f"{name}.log").read_text()
 

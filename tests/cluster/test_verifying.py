@@ -18,7 +18,8 @@ FILE = random.Random(0).randbytes(3 * BLOCK + 100)
 def verifier_for(start=0, stop=None, sha256=None):
     sha256 = sha256 or hashlib.sha256(FILE).hexdigest()
     file = FileInfo(name="file", size=len(FILE), sha256=sha256, slot="A1")
-    verifier = Verifier(Ticket(id="0", user=1, file=file, start=start, stop=stop or len(FILE)))
+    ticket = Ticket(id="0", user=1, file=file, start=start, stop=stop or len(FILE))
+    verifier = Verifier(ticket, download=not (start or stop))
     verifier.expect(start // BLOCK, block_checksums(FILE[start:], start // BLOCK))
     return verifier
 

@@ -2,7 +2,6 @@
 
 import json
 import socket
-from pathlib import Path
 
 import pytest
 
@@ -35,11 +34,6 @@ def first_status(cluster, node, line, token, *fields, body=b""):
     with socket.create_connection(("127.0.0.1", cluster.ports[node]), timeout=60) as connection:
         connection.sendall("\r\n".join(head).encode() + body)
         return int(connection.recv(4096).split()[1])
-
-
-def peak_memory(cluster, node="coordinator"):
-    status = Path(f"/proc/{cluster.processes[node].pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) << 10
 
 
 @pytest.mark.parametrize("length", ["Content-Length: 1000", CHUNKED])
@@ -85,10 +79,10 @@ def test_a_chunked_body_is_taken_up_to_the_limit(cluster):
 def test_json_from_a_user_is_not_blown_up_in_memory(cluster, path, encoding, status):
     # In UTF-16, one byte of this scheme's name is that of a quote.
     text = '{"scheme": "\u2200", "requests": [' + "{}," * (4 << 20) + "{}]}"
-    body, before = text.encode(encoding), peak_memory(cluster)
+    body, before = text.encode(encoding), cluster.peak_memory("coordinator")
     answer = cluster.http("POST", "coordinator", f"/v1/{path}", cluster.users, JSON, content=body)
     assert answer.status_code == status
-    assert peak_memory(cluster) - before < 4 * len(body)
+    assert cluster.peak_memory("coordinator") - before < 4 * len(body)
 
 
 def test_the_largest_bodies_that_the_limits_admit_reach_their_routes(cluster):
@@ -131,10 +125,10 @@ def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path,
         piece = Piece(0, 0, 100, Pattern("plain", 2, 1, width), 1, 0, False, 0, width, **dealt)
         name = piece_path(piece, StoredObject(id=path.name, size=100), 0)
         prefix = "/v1/users/2" if sender == "2" else "/v1"
-        before = peak_memory(cluster, sender)
+        before = cluster.peak_memory(sender)
         answer = cluster.http("GET", sender, f"{prefix}/bundles/{name}", user_token(cluster.token))
         assert (answer.status_code, "805,306,368 bytes" in answer.text) == (413, True)
-        assert peak_memory(cluster, sender) < before + (64 << 20)
+        assert cluster.peak_memory(sender) < before + (64 << 20)
 
 
 def test_a_placement_with_large_stripes_can_be_read_at_once(tmp_path):

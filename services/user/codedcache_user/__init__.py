@@ -3,6 +3,7 @@
 Start with `library`, which has GET /files/NAME. A read then passes through these, in order:
 
     stream       sends the response, and notices a reader that hangs up
+    buffers      bounds the memory of what is being sent
     reading      serves the reader from the node's copy of the file, and opens requests for its gaps
     receiving    carries one request through, and keeps the coordinator told
     stepping     one attempt at it: takes each step from the feed, and has it decoded

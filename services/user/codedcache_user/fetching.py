@@ -91,8 +91,11 @@ class Room:
         self._turn, self._freed = asyncio.Lock(), asyncio.Event()
 
     async def take(self, size: int) -> None:
-        """Wait for room, but not behind fetches that are stuck, and not for a small read."""
-        if size > _SMALL_BYTES:
+        """Wait for room, but not behind fetches that are stuck.
+
+        Small reads have as much room again to themselves, so only a crowd of them waits.
+        """
+        if size > _SMALL_BYTES or self._free <= -_ROOM_BYTES:
             async with self._turn:
                 with suppress(TimeoutError):
                     while self._free <= 0:

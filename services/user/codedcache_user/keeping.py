@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from codedcache_user.reading import Supply
 
 _FRESH_BYTES = 6 << 20
+_MOST_IN_MEMORY = 64 << 20
 
 
 class Cursor(Protocol):
@@ -121,16 +122,18 @@ class Kept:
     """All of a node's copies, within its budget.
 
     A disk that is full, hung or refusing must not fail a read. The bytes then stay in memory until
-    they have been read, and little is read ahead.
+    they have been read, and little is read ahead. If that memory runs out, the bytes that have
+    lain there longest are dropped, and their reader fetches them again when it goes on.
     """
 
     def __init__(self, folder: Path, budget: Budget, disk: Disk) -> None:
         self._folder, self._budget, self._disk = empty_folder(folder), budget, disk
         self._copies: dict[tuple[int, str], Copy] = {}
-        self._in_memory: set[Extent] = set()
+        self._in_memory: dict[Extent, None] = {}
+        """The extents that the disk has refused, the least recently used first."""
         self._fresh: dict[Extent, list[memoryview]] = {}
         """The bytes of the latest extents, which a reader that keeps up takes without the disk."""
-        self._names, self._cursors = count(), 0
+        self._names, self.readers = count(), 0
 
     @property
     def share(self) -> int:
@@ -139,17 +142,17 @@ class Kept:
 
     @property
     def disk_share(self) -> int:
-        return max(self._budget.capacity // max(self._cursors, 1), LEAST_AHEAD)
+        return max(self._budget.capacity // max(self.readers, 1), LEAST_AHEAD)
 
     def open(self, user: int, sha256: str, cursor: Cursor) -> Copy:
         copy = self._copies.setdefault((user, sha256), Copy((user, sha256)))
         copy.cursors.add(cursor)
-        self._cursors += 1
+        self.readers += 1
         return copy
 
     def close(self, copy: Copy, cursor: Cursor) -> None:
         copy.cursors.remove(cursor)
-        self._cursors -= 1
+        self.readers -= 1
         self._forget_if_empty(copy)
         self._trim()
 
@@ -168,16 +171,19 @@ class Kept:
         insort(copy.extents, extent, key=_start)
         self._budget.add(extent)
         if isinstance(place, bytes):
-            self._in_memory.add(extent)
+            self._in_memory[extent] = None
         else:
             self._fresh[extent] = list(chunks)
             while sum(fresh.size for fresh in self._fresh) > _FRESH_BYTES:
                 del self._fresh[next(iter(self._fresh))]
         self._trim()
 
-    async def read(self, extent: Extent, start: int, stop: int) -> memoryview | None:
-        """Bytes from `start` up to at most `stop`; or None, if the extent had to be dropped."""
+    async def read(self, copy: Copy, start: int, stop: int) -> memoryview | None:
+        """Some of the bytes from `start` up to `stop`; or None, if they had to be dropped."""
+        extent = copy.at(start)
+        assert extent is not None
         self._budget.use(extent)
+        stop = min(stop, extent.stop)
         at = extent.start
         for fresh in self._fresh.get(extent, ()):
             if start < at + len(fresh):
@@ -185,6 +191,7 @@ class Kept:
                 return memoryview(bytes(fresh[start - at : stop - at]))
             at += len(fresh)
         if isinstance(extent.place, bytes):
+            self._in_memory[extent] = self._in_memory.pop(extent)
             return extent.read(start, stop)
         with suppress(ShortageError):
             if chunk := await self._disk.reading.run(partial(extent.read, start, stop)):
@@ -194,7 +201,7 @@ class Kept:
 
     def drop(self, extent: Extent) -> None:
         if extent in extent.copy.extents:
-            self._in_memory.discard(extent)
+            self._in_memory.pop(extent, None)
             self._fresh.pop(extent, None)
             extent.copy.extents.remove(extent)
             self._budget.remove(extent, partial(_remove, extent.place))
@@ -210,17 +217,22 @@ class Kept:
             if not self._disk.reading.problem():
                 writing = pool.begin(partial(_write, path, chunks))
                 try:
-                    await pool.watch(asyncio.shield(writing))
+                    if await pool.watch(asyncio.shield(writing)):
+                        return path
                 except BaseException:
                     writing.add_done_callback(lambda _: pool.later(partial(_remove, path)))
-                    writing.add_done_callback(lambda done: done.exception())
                     raise
-                return path
+                pool.later(partial(_remove, path))
         return b"".join(chunks)
 
     def _trim(self) -> None:
         for extent in [e for e in self._in_memory if not e.awaited(MOST_AHEAD)]:
             self.drop(extent)
+        excess = sum(extent.size for extent in self._in_memory) - _MOST_IN_MEMORY
+        for extent in list(self._in_memory)[:-1]:
+            if excess > 0:
+                excess -= extent.size
+                self.drop(extent)
         self._budget.trim()
 
     def _forget_if_empty(self, copy: Copy) -> None:
@@ -232,11 +244,15 @@ def _start(extent: Extent) -> int:
     return extent.start
 
 
-def _write(path: Path, chunks: Sequence[memoryview]) -> None:
-    with on_disk():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            file.writelines(chunks)
+def _write(path: Path, chunks: Sequence[memoryview]) -> bool:
+    """Returns whether the disk took them. An error in a future would keep them in memory."""
+    with suppress(ShortageError):
+        with on_disk():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as file:
+                file.writelines(chunks)
+        return True
+    return False
 
 
 def _remove(place: Path | bytes) -> None:

@@ -13,7 +13,6 @@ from codedcache.web.gate import problem_response
 from codedcache.web.paths import UNBUFFERED, redirect
 from codedcache.web.ranges import UnsatisfiableError, content_range, parse_ranges
 from codedcache.web.rules import Rule
-from codedcache.web.serving import limit_unsent
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
 from codedcache_user import listings, webdav
@@ -23,7 +22,6 @@ from codedcache_user.node import UserNode
 from codedcache_user.reading import Reader
 from codedcache_user.stream import Stream
 
-_UNSENT_BYTES = 1 << 20
 RULES = (
     Rule("/", ["PROPFIND"], users=True, limit=MAX_PROPFIND_BYTES),
     Rule("/files", webdav.CHANGES, inert=True),
@@ -109,7 +107,6 @@ def library_routes(node: UserNode) -> APIRouter:
             return Response(headers=headers)
         # "From here on" is how players and probes ask, and they often hang up soon.
         declared = status == 200 or not request.headers["range"].rstrip().endswith("-")
-        limit_unsent(request.scope, _UNSENT_BYTES if declared else _UNSENT_BYTES // 16)
         return Stream(status, headers, Reader(node, user, info, start, stop, declared))
 
     methods = ["OPTIONS", "PROPFIND", *webdav.CHANGES]

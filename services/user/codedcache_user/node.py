@@ -22,6 +22,7 @@ from codedcache.web.member import COORDINATOR, Member
 from codedcache.web.settings import MemberSettings, ShareSetting, SizeSetting
 from codedcache.wire.nodes import users_named
 from codedcache_user.budget import Budget
+from codedcache_user.buffers import Buffers
 from codedcache_user.cache import Cache
 from codedcache_user.downloads import Downloads
 from codedcache_user.fetching import Fetcher, Room
@@ -60,6 +61,7 @@ class UserNode:
         """The bytes that readers have been given, and the seconds that they waited for them."""
         self.budget = Budget(settings.keep, disk)
         self.kept = Kept(settings.data_dir / "kept", self.budget, disk)
+        self.buffers = Buffers()
         self.downloads = Downloads(self.folders, self.budget, disk)
         self.share, self.counts = settings.share, Counts(metrics)
         self.decoders = decoders()

@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 from codedcache.checksums import BLOCK, blocks_in
 from codedcache.errors import DamageError
 from codedcache.scheduling.reading import read_ahead
+from codedcache.web.logs import log
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import StreamOrder
 from codedcache_user.keeping import Copy
@@ -21,6 +22,7 @@ from codedcache_user.receiving import Reception, Verified, open_request
 _CHUNK = 8 * BLOCK
 _MOST_BEYOND = 8 << 20
 _MOST_LOSSES = 3
+Write = Callable[[memoryview], Awaitable[None]]
 
 
 class Reader:
@@ -36,66 +38,72 @@ class Reader:
         """`declared` says whether the client has named the end of what it wants."""
         self._node, self._user, self._file = node, user, file
         self._start, self._stop, self._declared = start, stop, declared
-        self.offset = self.taken = start
-        """`taken` leaves out the last chunk, which may lie in our buffer, while there are more."""
-        self.limit = start
+        self.offset = self.limit = start
         self._beyond = 0
         """How far to read past the range's end, for the next of a run of adjacent ranges."""
         self._supply: Supply | None = None
 
-    async def run(self, write: Callable[[memoryview], Awaitable[None]]) -> None:
-        """Give `write` the range, a chunk at a time."""
+    @property
+    def unsent(self) -> int:
+        """How much the kernel may queue for it. All that it queues counts as read."""
+        return self._node.buffers.unsent(self._node.kept.readers) if self._declared else BLOCK
+
+    async def run(self, write: Write) -> None:
+        """Give `write` the range, a chunk at a time. It must return only once it is rid of each."""
         kept = self._node.kept
         copy = kept.open(self._user, self._file.sha256, self)
         began = copy.run[0] if abs(self._start - copy.run[1]) < BLOCK else self._start
         copy.run = min(began, self._start), self._stop
         self._beyond = min((self._start - copy.run[0]) // 2, _MOST_BEYOND) * self._declared
-        # A request for a whole file checks its SHA-256. One that is put together here has none.
-        pieced = self._stop - self._start == self._file.size and (copy.extents or copy.supplies)
-        digest = hashlib.sha256() if pieced else None
+        # Only the reader sees all of a file, whichever requests have brought its parts.
+        digest = hashlib.sha256() if self._stop - self._start == self._file.size else None
         try:
+            losses = 0
             while self.offset < self._stop:
-                chunk = await self._next(copy)
-                if digest:
-                    await asyncio.to_thread(digest.update, chunk)
-                    last = self.offset + len(chunk) == self._stop
-                    if last and digest.hexdigest() != self._file.sha256:
-                        kept.drop_all(copy)
-                        raise DamageError("The decoded file does not have the catalogue's SHA-256.")
-                await write(chunk)
+                await self._await_bytes(copy)
+                losses = 0 if await self._send_chunk(copy, digest, write) else losses + 1
+                if losses == _MOST_LOSSES:
+                    raise DamageError(
+                        f"The disk of user {self._user} does not keep what is written to it."
+                    )
                 # A quick client never makes `write` wait, and the node has others to serve.
                 await asyncio.sleep(0)
-                self._node.served += len(chunk)
-                self.taken, self.offset = self.offset, self.offset + len(chunk)
         finally:
             self._follow(None)
             kept.close(copy, self)
 
-    async def _next(self, copy: Copy) -> memoryview:
-        """The next chunk. They start small, so that little counts as read that has not been."""
-        kept, losses = self._node.kept, 0
-        while losses < _MOST_LOSSES:
-            if not (extent := copy.at(self.offset)):
-                self.taken = self.offset
+    async def _await_bytes(self, copy: Copy) -> None:
+        """Return when the copy has its next bytes."""
+        supply = self._look_ahead(copy)
+        while not copy.at(self.offset):
+            assert supply is not None
+            began = time.monotonic()
+            await supply.more(self.offset)
+            self._node.waited += time.monotonic() - began
             supply = self._look_ahead(copy)
-            if extent:
-                size = (
-                    _CHUNK if self._declared else min(max(self.taken - self._start, BLOCK), _CHUNK)
-                )
-                stop = min(extent.stop, self._stop, (self.offset + size) // BLOCK * BLOCK)
-                if chunk := await kept.read(extent, self.offset, stop):
-                    return chunk
-                losses += 1
-            else:
-                assert supply is not None
-                began = time.monotonic()
-                await supply.more()
-                self._node.waited += time.monotonic() - began
-        raise DamageError(f"The disk of user {self._user} does not keep what is written to it.")
+
+    async def _send_chunk(self, copy: Copy, digest: "hashlib._Hash | None", write: Write) -> bool:
+        """Returns False if the disk has lost the bytes."""
+        # Chunks start small, so that little counts as read that has not been.
+        wanted = _CHUNK if self._declared else min(max(self.offset - self._start, BLOCK), _CHUNK)
+        with self._node.buffers.chunk(wanted) as size:
+            stop = min(self._stop, (self.offset + size) // BLOCK * BLOCK)
+            if not (chunk := await self._node.kept.read(copy, self.offset, stop)):
+                return False
+            if digest:
+                await asyncio.to_thread(digest.update, chunk)
+                last = self.offset + len(chunk) == self._stop
+                if last and digest.hexdigest() != self._file.sha256:
+                    self._node.kept.drop_all(copy)
+                    raise DamageError("The decoded file does not have the catalogue's SHA-256.")
+            await write(chunk)
+        self._node.served += len(chunk)
+        self.offset += len(chunk)
+        return True
 
     def _look_ahead(self, copy: Copy) -> "Supply | None":
         """See to it that the first gap within reach is being filled, and return what fills it."""
-        ahead = read_ahead(self.taken - self._start, self._declared)
+        ahead = read_ahead(self.offset - self._start, self._declared)
         self.limit = self.offset + min(ahead, self._node.kept.share)
         goal = min(self._stop + self._beyond, self._file.size)
         # Reading beyond the range waits until half of that is used up, so it goes in fewer steps.
@@ -144,14 +152,17 @@ class Supply:
         self._task = node.member.background.start(self._run(order))
 
     def brings(self, offset: int) -> bool:
-        return self._reached <= offset < self._stop
+        return self._reached <= offset < self._stop and not self._error
 
-    async def more(self) -> None:
-        """Wait for its next bytes, or raise the reason why there will be none."""
-        if self._error:
-            raise self._error
+    async def more(self, offset: int) -> None:
+        """Wait for its next bytes. If it fails before it has brought `offset`, raise the cause.
+
+        So only a reader that was waiting hears of a failure. Any other asks again when it must.
+        """
         self._changed.clear()
         await self._changed.wait()
+        if self._error and self._reached <= offset:
+            raise self._error
 
     def keep_pace(self) -> None:
         """Tell the request how far its readers have come.
@@ -160,7 +171,7 @@ class Supply:
         """
         self.limit = max([self.limit, *(reader.limit for reader in self.readers)])
         if self._reception:
-            taken = max((reader.taken for reader in self.readers), default=self._reached)
+            taken = max((reader.offset for reader in self.readers), default=self._reached)
             self._reception.reader_at(taken, self.limit)
 
     def leave(self, reader: Reader) -> None:
@@ -189,6 +200,7 @@ class Supply:
             self.keep_pace()
             await self._reception.run(self._keep)
         except Exception as error:
+            log.warning("User %d could not fetch %r: %s", order.user, order.file, error)
             self._error = error
         finally:
             self._withdraw()

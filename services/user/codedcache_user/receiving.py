@@ -37,7 +37,7 @@ class Reception:
 
     def __init__(self, node: UserNode, ticket: Ticket, order: StreamOrder | None = None) -> None:
         self._node, self._ticket, self._order = node, ticket, order
-        self._verifier, self._fetcher = Verifier(ticket), node.fetcher()
+        self._verifier, self._fetcher = Verifier(ticket, download=not order), node.fetcher()
         limit = order.limit if order and order.limit else ticket.stop
         progress = Progress(done=0, read=ticket.start, limit=limit)
         self._reporter = Reporter(progress, partial(self._tell, "progress"))

@@ -7,6 +7,8 @@ from starlette.types import Receive, Scope, Send
 
 from codedcache.errors import CodedCacheError
 from codedcache.web.gate import problem_response
+from codedcache.web.logs import log
+from codedcache.web.serving import limit_unsent
 from codedcache_user.reading import Reader
 
 
@@ -26,10 +28,13 @@ class Stream(Response):
         async def write(body: memoryview) -> None:
             if not self._started:
                 self._started = True
+                limit_unsent(scope, self._reader.unsent)
                 head = {"status": self.status_code, "headers": self.raw_headers}
                 await send({"type": "http.response.start", **head})
             self._left -= len(body)
-            await send({"type": "http.response.body", "body": body, "more_body": self._left > 0})
+            await send({"type": "http.response.body", "body": body, "more_body": True})
+            # A send waits for the one before it to leave our memory.
+            await send({"type": "http.response.body", "body": b"", "more_body": self._left > 0})
 
         async def watch_for_hang_up() -> None:
             while (await receive())["type"] != "http.disconnect":
@@ -47,5 +52,7 @@ class Stream(Response):
         error = None if work.cancelled() else work.exception()
         if isinstance(error, CodedCacheError) and not self._started:
             await problem_response(error)(scope, receive, send)
-        elif error and not isinstance(error, CodedCacheError):
+        elif isinstance(error, CodedCacheError):
+            log.warning("The read of %r was cut short: %s", scope["path"], error)
+        elif error:
             raise error

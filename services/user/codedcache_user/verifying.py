@@ -11,14 +11,14 @@ from codedcache.wire.nodes import Ticket
 class Verifier:
     """The gate between a request's decoded bytes and its reader.
 
-    It checks every block against the catalogue, and for a whole file the SHA-256 before the last
-    bytes go out. Steps do not end on blocks: after one of 100 KiB, 64 are let through and 36 are
-    held for the next.
+    It checks every block against the catalogue. For a `download`, which is a whole file, it also
+    checks the SHA-256 before the last bytes go out. Steps do not end on blocks: after one of
+    100 KiB, 64 are let through and 36 are held for the next.
     """
 
-    def __init__(self, ticket: Ticket) -> None:
+    def __init__(self, ticket: Ticket, *, download: bool) -> None:
         self._ticket = ticket
-        self._digest = hashlib.sha256() if ticket.stop - ticket.start == ticket.file.size else None
+        self._digest = hashlib.sha256() if download else None
         self.reached = ticket.start
         self._held = b""
         self.rejected = b""

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import socket
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from ipaddress import ip_address
 from typing import Any, cast
@@ -19,7 +18,7 @@ from codedcache.errors import ConflictError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.accepting import BACKLOG, Acceptor
 from codedcache.web.settings import NodeSettings
-from codedcache.web.stalls import HEAD, WatchedProtocol, watch
+from codedcache.web.stalls import HEAD, WatchedProtocol, set_option, watch
 from codedcache.web.tls import certificate
 
 
@@ -129,10 +128,13 @@ def join_head(scope: Scope) -> None:
 
 
 def limit_unsent(scope: Scope, size: int) -> None:
-    """Have the kernel queue only this much for a request's client, so that its pace shows."""
-    with suppress(OSError, AttributeError):
-        connection = scope["state"]["transport"].get_extra_info("socket")
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
+    """Have the kernel queue only this much for a request's client, so that its pace shows.
+
+    Each send then also waits until the kernel has all of the one before.
+    """
+    set_option(scope, socket.IPPROTO_TCP, getattr(socket, "TCP_NOTSENT_LOWAT", -1), size)
+    if not (transport := scope["state"]["transport"]).is_closing():
+        transport.set_write_buffer_limits(high=1, low=0)
 
 
 def listen(host: str, port: int) -> socket.socket:

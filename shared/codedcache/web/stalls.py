@@ -123,6 +123,10 @@ def allow_pauses(scope: Scope) -> None:
     This is for a body that another node passes on in large parts, from a client that it watches.
     """
     scope["state"]["may_pause"] = True
-    with suppress(OSError, AttributeError):
-        connection = scope["state"]["transport"].get_extra_info("socket")
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    set_option(scope, socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+
+def set_option(scope: Scope, level: int, option: int, value: int) -> None:
+    """Set an option of a request's socket, unless the system lacks it or the client has gone."""
+    with suppress(OSError, ValueError, AttributeError):
+        scope["state"]["transport"].get_extra_info("socket").setsockopt(level, option, value)
