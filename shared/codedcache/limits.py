@@ -7,6 +7,8 @@ MAX_PART_CHARACTERS = 255
 """What NTFS and APFS allow between two slashes."""
 MAX_USERS = 10_000
 MAX_OPEN_REQUESTS = 20_000
+MAX_WAVE = 1000
+"""The requests of a delivery that start together. The others are not refused, but wait."""
 MAX_WINDOW_SECONDS = 60
 LAST_TIME = 2.5e11
 """The latest time of a file, in seconds since 1970. Its year still has four digits."""

@@ -172,7 +172,7 @@ class Cluster:
             token = self.token if operator else user_token(self.token)
         headers = ({"Authorization": f"Bearer {token}"} if token else {}) | (headers or {})
         return self.client._http.request(
-            method, self.url(name) + path, headers=headers, timeout=120, **options
+            method, self.url(name) + path, headers=headers, **{"timeout": 120} | options
         )
 
     @contextmanager

@@ -13,6 +13,8 @@ from codedcache.web.disk_watch import Disk
 
 _MOST_FILES = 16_384
 _LOOK_SECONDS = 1
+_GLANCE = 16
+"""A trim follows every step of every reader, so only that of each look goes through all files."""
 
 
 class Tenant(Protocol):
@@ -75,15 +77,25 @@ class Budget:
             self._removals.add(removal := self._disk.writing.later(delete))
             removal.add_done_callback(self._removals.discard)
 
-    def trim(self) -> None:
+    def trim(self, most_needed: int | None = _GLANCE) -> None:
+        """Drop what is over the bound, but give up after `most_needed` files that must stay.
+
+        Those then count as used, so that the next call looks at others.
+        """
         excess, too_many = self.size - self.capacity, len(self._tenants) - _MOST_FILES
-        spare = []
+        spare: list[Tenant] = []
+        needed: list[Tenant] = []
         for tenant in self._tenants:
-            if excess <= 0 and too_many <= 0:
+            if (excess <= 0 and too_many <= 0) or len(needed) == most_needed:
                 break
-            if not tenant.needed():
+            if tenant.needed():
+                needed.append(tenant)
+            else:
                 spare.append(tenant)
                 excess, too_many = excess - tenant.size, too_many - 1
+        if len(needed) == most_needed:
+            for tenant in needed:
+                self.use(tenant)
         for tenant in spare:
             tenant.evict()
 
@@ -109,7 +121,7 @@ class Budget:
             size = self.size
             fits = size + await self._disk.spare()
             self._fits = fits - sum(reservation.left for reservation in self._reservations)
-            self.trim()
+            self.trim(None)
             await self._removed()
 
     async def _removed(self) -> None:

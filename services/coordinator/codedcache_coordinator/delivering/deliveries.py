@@ -7,8 +7,11 @@ way each read becomes a `request.OpenRequest`, and those that start together are
 """
 
 import asyncio
+import math
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count
 
 from codedcache.checksums import BLOCK, CHECKSUM, blocks_in
 from codedcache.errors import (
@@ -18,10 +21,12 @@ from codedcache.errors import (
     ShortageError,
     UnavailableError,
 )
+from codedcache.limits import MAX_WAVE
 from codedcache.planning.network import parse_network
 from codedcache.planning.planner import check_delivery
 from codedcache.scheduling.events import PlanOptions
 from codedcache.web.background import Background
+from codedcache.web.clock import awake
 from codedcache.wire.api import DeliveryOrder, DeliveryReport
 from codedcache.wire.nodes import StreamOrder, Ticket
 from codedcache.wire.records import StoredFile
@@ -40,6 +45,9 @@ class Deliveries:
 
     A streamed request is released at once, unless `window` is set. The first then waits that many
     seconds for others, or until every user that is up has asked, and they go as one delivery.
+
+    Each request under way takes connections and memory at both ends. So the requests of `deliver`
+    start in *waves* of bounded size, and each wave is planned by itself.
     """
 
     def __init__(
@@ -61,6 +69,8 @@ class Deliveries:
         self._waiting: list[OpenRequest] = []
         """The streamed requests that wait for the window to close."""
         self._timer: asyncio.TimerHandle | None = None
+        self._called, self._room = 0, asyncio.Condition()
+        """How many requests of `deliver` are in the waves under way."""
 
     async def deliver(self, order: DeliveryOrder) -> DeliveryReport:
         """Have each user save its file, and report when the last has ended."""
@@ -72,13 +82,11 @@ class Deliveries:
         await self._admit([asked.user for asked in order.requests])
         orders = [StreamOrder(user=asked.user, file=asked.file) for asked in order.requests]
         requests = await self._open(orders, or_slot=True)
+        delivery = self._begin(requests, options)
         for request in requests:
-            user = request.ticket.user
-            if problem := self._nodes.problem(str(user)):
-                request.finish(UnavailableError(f"User {user} is down. {problem}"))
-            else:
-                self._background.start(self._call_user(request))
-        report = await self._reports.follow(self._begin(requests, options))
+            request.alive = math.inf
+        self._background.start(self._send_waves(delivery, requests))
+        report = await self._reports.follow(delivery)
         await self._reports.save()
         return report
 
@@ -155,16 +163,38 @@ class Deliveries:
         if self._timer:
             self._timer.cancel()
         waiting, self._waiting, self._timer = self._waiting, [], None
-        self._background.start(self._reports.follow(self._begin(waiting, None)))
+        delivery = self._begin(waiting, None)
+        delivery.release(waiting)
+        self._background.start(self._reports.follow(delivery))
 
     def _begin(self, requests: list[OpenRequest], options: PlanOptions | None) -> Delivery:
-        """Make a delivery of these requests, and release it. Only `deliver` gives `options`."""
+        """Make a delivery of these requests. Only `deliver` gives `options`."""
         delivery = self._new_delivery(requests, options)
         known = (request.id for request in requests if request.id in self._requests.known)
         self._requests.deliveries.update(dict.fromkeys(known, delivery))
         self._reports.begin(delivery)
-        delivery.release()
         return delivery
+
+    async def _send_waves(self, delivery: Delivery, requests: list[OpenRequest]) -> None:
+        """Start the requests of `deliver`, a wave at a time, once other deliveries leave room."""
+        for wave in _waves(requests):
+            async with self._room:
+                await self._room.wait_for(lambda: self._called <= MAX_WAVE)
+                self._called += len(wave)
+            try:
+                for request in wave:
+                    user, request.alive = request.ticket.user, awake()
+                    if problem := self._nodes.problem(str(user)):
+                        request.finish(UnavailableError(f"User {user} is down. {problem}"))
+                    else:
+                        self._background.start(self._call_user(request))
+                delivery.release(wave)
+                for request in wave:
+                    await request.done.wait()
+            finally:
+                async with self._room:
+                    self._called -= len(wave)
+                    self._room.notify_all()
 
     async def _call_user(self, request: OpenRequest) -> None:
         """Have a user's node fetch a request of `deliver`. The call lasts until that has ended."""
@@ -175,3 +205,12 @@ class Deliveries:
             )
         except CodedCacheError as error:
             request.finish(error)
+
+
+def _waves(requests: list[OpenRequest]) -> list[list[OpenRequest]]:
+    """Every user's first request comes before any second one, since users share messages."""
+    if len(requests) <= MAX_WAVE:
+        return [requests]
+    turns: dict[int, count[int]] = defaultdict(count)
+    ordered = sorted(requests, key=lambda request: next(turns[request.ticket.user]))
+    return [ordered[at : at + MAX_WAVE] for at in range(0, len(ordered), MAX_WAVE)]

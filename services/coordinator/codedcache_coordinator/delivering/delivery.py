@@ -60,11 +60,11 @@ class Delivery:
         """Its first plan, with the plan's requests and the number of each row version in it."""
         self._planning = 0.0
 
-    def release(self) -> None:
-        """Give its requests to the scheduler, each with the site of its user."""
+    def release(self, requests: list[OpenRequest]) -> None:
+        """Give some of its requests to the scheduler, each with the site of its user."""
         # The name tells the scheduler that these were opened as one, and wait for no others.
         batch = self.id if self._options or len(self._requests) > 1 else None
-        for request in self._requests:
+        for request in requests:
             node = self._nodes.known[str(request.ticket.user)]
             request.release(node.heartbeat.relay, batch, self._options)
 

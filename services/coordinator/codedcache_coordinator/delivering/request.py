@@ -121,7 +121,7 @@ class OpenRequest:
         self.error: CodedCacheError | None = None
         self.began = self.ended = time.monotonic()
         self.alive = awake()
-        """When its user's heartbeats last named it."""
+        """When its user's heartbeats last named it. Infinite while it waits for its wave."""
         self.done = asyncio.Event()
         self._limit = stop if order.limit is None else order.limit
         self._checksums = checksums
