@@ -12,9 +12,13 @@ from prometheus_client import CollectorRegistry
 from codedcache.checksums import checksum
 from codedcache.errors import ConflictError, NotFoundError
 from codedcache.plans.pieces import Excerpt
+from codedcache.scheduling.excerpts import Excerpting
+from codedcache.scheduling.scheduler import Scheduler
 from codedcache.scheduling.states import State
+from codedcache.scheduling.turns import Turns
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Outcome, StreamOrder
+from codedcache_coordinator.delivering import conditions
 from codedcache_coordinator.delivering.conditions import ConditionsWatch
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.delivery import Delivery
@@ -121,3 +125,46 @@ async def test_a_file_that_is_replaced_while_it_is_opened_is_read_in_its_new_ver
     read = await serving.stream(1)
     (line,) = [Assignment.model_validate_json(line) async for line in read.feed()]
     assert (read.ticket.stop, line.checksums) == (200, checksum(bytes(200), 0))
+
+
+def faulty(monkeypatch, owner, name, applies):
+    """Have a function of ours raise whenever `applies` holds for its arguments."""
+    sound = getattr(owner, name)
+
+    def call(*arguments):
+        if applies(*arguments):
+            raise ZeroDivisionError("a slip")
+        return sound(*arguments)
+
+    monkeypatch.setattr(owner, name, call)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "user_of"),
+    [
+        (Scheduler, "_open", lambda _, request: request.opened.user),
+        (Turns, "round_key", lambda _, request: request.opened.user),
+        (Turns, "_prefers_plain", lambda _, key, request: request.opened.user),
+        (Excerpting, "choose", lambda plan, _: plan.request.opened.user),
+        (OpenRequest, "queue", lambda request, *_: request.ticket.user),
+    ],
+)
+async def test_a_fault_in_planning_fails_only_the_read_that_meets_it(
+    serving, monkeypatch, caplog, owner, name, user_of
+):
+    faulty(monkeypatch, owner, name, lambda *arguments: user_of(*arguments) == 2)
+    before, unlucky, beside = [await serving.stream(user) for user in (1, 2, 1)]
+    await unlucky.done.wait()
+    assert str(unlucky.error) == "Planning failed: ZeroDivisionError('a slip')."
+    assert "Traceback" in caplog.text
+    for read in (before, beside, await serving.stream(1)):
+        assert (len([line async for line in read.feed()]), read.error) == (1, None)
+
+
+async def test_reads_outlast_a_fault_in_finding_the_conditions(serving, monkeypatch, caplog):
+    first = await serving.stream(1)
+    await asyncio.sleep(0)
+    faulty(monkeypatch, conditions, "Conditions", lambda *_: True)
+    for read in (first, await serving.stream(2)):
+        assert (len([line async for line in read.feed()]), read.error) == (1, None)
+    assert "a slip" in caplog.text

@@ -6,8 +6,10 @@ import pytest
 
 from codedcache.coding.placement import Row
 from codedcache.coding.store import Store
+from codedcache.errors import CodedCacheError
 from codedcache.planning.one_layer import place_at
 from codedcache.plans.plan import Network, Request
+from codedcache.scheduling import turns
 from codedcache.scheduling.events import (
     Closed,
     Conditions,
@@ -211,3 +213,17 @@ def test_a_last_block_that_comes_in_two_steps_is_not_waited_for_by_its_own_reade
     verified = first.parts[0].stop // 65536 * 65536
     (last,) = scheduler.advance([Progressed("a", first.number, verified, size)], conditions, 1)
     assert last.parts[0].stop == size
+
+
+@pytest.mark.parametrize("broken", ["form_groups", "plan_group"])
+def test_reads_whose_coding_meets_a_bug_go_alone(monkeypatch, broken):
+    def slip(*_):
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(turns, broken, slip)
+    opened = [Opened(str(user), user, ROWS[1], user, 0, SIZE, SIZE) for user in (1, 2)]
+    conditions, seen = Conditions(PLACEMENT, ROWS, range(1, 9), LINKS), []
+    scheduler = Scheduler(RAID, lambda error: seen.append(error) or CodedCacheError("A bug."))
+    rounds = scheduler.advance(opened, conditions, 0) + scheduler.advance([], conditions, 1)
+    assert {tuple(part.request for part in issued.parts) for issued in rounds} == {("1",), ("2",)}
+    assert [type(error) for error in seen] == [ZeroDivisionError]

@@ -6,6 +6,7 @@ that goes in and comes out, and `states` the states of a request. The others are
     requests     how far each request has come, and whose turn it is
     round_keys   which senders each request may use, and so with whom it can share
     turns        who shares a round with whom
+    faults       which requests an exception in planning fails
     links        how much is queued on each link, in seconds
     courses      coded messages for requests that are open together
     excerpts     plain pieces for a request that goes alone; `quotas` and `cuts` say which

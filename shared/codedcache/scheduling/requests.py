@@ -36,6 +36,8 @@ class ScheduledRequest:
         self.limit, self.attempt = opened.limit, 0
         self._failed, self._failed_at = frozenset[int](), now
         self.trusts_cache = self.cached = True
+        self.alone = False
+        """Set once planning it together with others has failed."""
         self.held_until = self.served = self._stepped = self._read_at = now
         self.steps: deque[tuple[Flight, int]] = deque()
         """The rounds that its node has not decoded yet, each with the offset at which it ends."""

@@ -18,7 +18,6 @@ from itertools import chain, count
 
 from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store
-from codedcache.errors import CodedCacheError
 from codedcache.planning.planner import unreachable, within_reach
 from codedcache.scheduling.events import (
     Acquitted,
@@ -32,6 +31,7 @@ from codedcache.scheduling.events import (
     Round,
     SpoolState,
 )
+from codedcache.scheduling.faults import Explain, Faults
 from codedcache.scheduling.links import LEAD_SECONDS, Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Site
@@ -57,7 +57,8 @@ class Scheduler:
     Call `advance` with whatever has happened, and again at the time `wake` if nothing has.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, explain: Explain | None = None) -> None:
+        self._faults = Faults(explain)
         self._store, self._links = store, Links(store.servers)
         self._requests: dict[str, ScheduledRequest] = {}
         self._sites: dict[str, Site] = {}
@@ -77,12 +78,18 @@ class Scheduler:
         if conditions != self._conditions or now >= self._sorted_until:
             self._turns = None
         self._observe(conditions)
-        news = [self._hear(event) for event in events]
+        news = False
+        for event in events:
+            if isinstance(event, Opened):
+                self._requests[event.id] = ScheduledRequest(event, now)
+            if request := self._requests.get(event.id):
+                with self._faults.of([request]):
+                    news |= self._hear(request, event)
+        answers = self._refusals()
         if self._turns:
-            self.wake = max(self._resting_until, now) if any(news) else self.wake
+            self.wake = max(self._resting_until, now) if news else self.wake
             if self.wake is None or now < self.wake:
                 return []
-        answers: list[Round | Refused] = []
         while issued := self._next():
             answers += issued
         self._resting_until = now + min(self._sorting_seconds, _MOST_RESTING_SECONDS)
@@ -105,20 +112,19 @@ class Scheduler:
         for site in self._sites.values():
             site.trim(self._now)
 
-    def _hear(self, event: Event) -> bool:
+    def _hear(self, request: ScheduledRequest, event: Event) -> bool:
         """Returns whether the event may let a round go sooner."""
         if isinstance(event, Progressed):
-            return event.id in self._requests and self._progress(self._requests[event.id], event)
+            return self._progress(request, event)
         self._turns = None
         match event:
             case Opened():
-                self._open(event)
+                self._open(request)
             case Closed():
-                self._requests.pop(event.id, None)
-            case Acquitted() if event.id in self._requests:
-                self._requests[event.id].acquit()
-            case Rewound() if event.id in self._requests:
-                request = self._requests[event.id]
+                del self._requests[request.id]
+            case Acquitted():
+                request.acquit()
+            case Rewound():
                 request.rewind(event, self._now)
                 self._site(request.opened.site).forget(request.file, event.start)
                 if request.opened.batch:
@@ -136,8 +142,8 @@ class Scheduler:
             self._turns = None
         return bool(arrived) or request.calls(links) != called
 
-    def _open(self, opened: Opened) -> None:
-        request = self._requests[opened.id] = ScheduledRequest(opened, self._now)
+    def _open(self, request: ScheduledRequest) -> None:
+        opened = request.opened
         site = self._site(opened.site)
         if opened.options is None:
             site.note_request(opened)
@@ -172,18 +178,22 @@ class Scheduler:
         """Sort the requests into turns, and refuse those that no sender can serve."""
         conditions, now, requests = self._conditions, self._now, self._requests.values()
         turns = Turns(self._store, conditions, self._links, self._site, self._numbers, now)
-        refusals: list[Round | Refused] = []
-        for request in list(requests):
+        for request in requests:
             cached = request.trusts_cache and request.opened.user in conditions.filled
             if cached != request.cached:
                 request.cached, request.course = cached, None
             if request.rides(now):
-                network, row = turns.round_key(request).network, request.opened.row
-                if network.down and not within_reach(
-                    self._store, row, conditions.placement, request.remaining, network
-                ):
-                    refusals += self._refuse([request], unreachable(self._store, network))
-        turns.sort(requests)
+                with self._faults.of([request]):
+                    network, row = turns.round_key(request).network, request.opened.row
+                    if network.down and not within_reach(
+                        self._store, row, conditions.placement, request.remaining, network
+                    ):
+                        raise unreachable(self._store, network)
+        refusals = self._refusals()
+        turns.sort(requests, self._faults)
+        while self._faults:
+            refusals += self._refusals()
+            turns.sort(requests, self._faults)
         self._turns = turns
         self._release = min((r.held_until for r in requests if r.held_until > now), default=None)
         self._sorted_until = min(now + self._sorting_seconds, self._release or float("inf"))
@@ -199,11 +209,10 @@ class Scheduler:
         for turn in self._turns.in_order():
             if not all(member.rides(now) for member in turn.members):
                 return answers + (self._sort() or self._issue())
-            try:
+            with self._faults.of(turn.members):
                 issued = self._try(turn, awaited, times)
-            except CodedCacheError as error:
-                self._turns = None
-                return answers + self._refuse(turn.members, error)
+            if self._faults:
+                return answers + (self._refusals() or self._next())
             if issued:
                 answers.append(issued)
                 ended = issued.plan and not all(member.course for member in turn.members)
@@ -224,10 +233,14 @@ class Scheduler:
                 awaited |= links
         return None
 
-    def _refuse(
-        self, requests: Sequence[ScheduledRequest], error: CodedCacheError
-    ) -> list[Round | Refused]:
-        return [Refused(self._requests.pop(request.id).id, error) for request in requests]
+    def _refusals(self) -> list[Round | Refused]:
+        """Close the requests that faults have failed. After any fault the turns are out of date."""
+        if self._faults:
+            self._turns = None
+        refused = self._faults.take()
+        for key in refused:
+            self._requests.pop(key, None)
+        return [Refused(key, error) for key, error in refused.items()]
 
     def _site(self, name: str) -> Site:
         spool = self._conditions.spools.get(name, SpoolState(DEFAULT_CAPACITY))

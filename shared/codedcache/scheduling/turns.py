@@ -23,6 +23,7 @@ from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.courses import Course, form_groups, plan_batch, plan_group, worth_coding
 from codedcache.scheduling.events import Conditions, Part, Round
 from codedcache.scheduling.excerpts import Choice, Excerpting
+from codedcache.scheduling.faults import Faults
 from codedcache.scheduling.links import Link, Links, Loads
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.round_keys import RoundKey, round_key_of
@@ -71,8 +72,8 @@ class Turns:
         layers = enumerate(conditions.placement.layers)
         self._plain_layers = {index for index, layer in layers if layer.pattern.kind == PLAIN}
 
-    def sort(self, requests: Iterable[ScheduledRequest]) -> None:
-        self._sorted = list(self._turns(requests))
+    def sort(self, requests: Iterable[ScheduledRequest], faults: Faults) -> None:
+        self._sorted = list(self._turns(requests, faults))
 
     def in_order(self) -> Iterator[Turn]:
         """The turns of those that call for a round, the most due first."""
@@ -90,7 +91,7 @@ class Turns:
             self._round_keys[key] = round_key_of(self._store, self._conditions, request, self.now)
         return self._round_keys[key]
 
-    def _turns(self, requests: Iterable[ScheduledRequest]) -> Iterator[Turn]:
+    def _turns(self, requests: Iterable[ScheduledRequest], faults: Faults) -> Iterator[Turn]:
         by_key: dict[RoundKey, list[ScheduledRequest]] = defaultdict(list)
         for request in requests:
             if request.rides(self.now):
@@ -99,19 +100,21 @@ class Turns:
         for round_key, riders in by_key.items():
             sharing = []
             for request in riders:
-                if self._prefers_plain(round_key, request):
-                    alone.append((round_key, request))
-                else:
-                    sharing.append(request)
-            if batch := self._batch(round_key, sharing):
-                yield batch
-                continue
-            for group in self._groups(sharing):
-                request, *others = group
-                if others or request.opened.options:
-                    yield Turn(group, partial(self._group_offers, round_key, group))
-                else:
-                    alone.append((round_key, request))
+                with faults.of([request]):
+                    if request.alone or self._prefers_plain(round_key, request):
+                        alone.append((round_key, request))
+                    else:
+                        sharing.append(request)
+            with faults.of(sharing):
+                if batch := self._batch(round_key, sharing):
+                    yield batch
+                    continue
+                for group in self._groups(sharing):
+                    request, *others = group
+                    if others or request.opened.options:
+                        yield Turn(group, partial(self._group_offers, round_key, group))
+                    else:
+                        alone.append((round_key, request))
         homes = {request.opened.home for _, request in alone if request.calls(self._links)}
         for round_key, request in alone:
             yield Turn([request], partial(self._plain_offers, round_key, request, homes))

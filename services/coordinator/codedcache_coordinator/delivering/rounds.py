@@ -60,7 +60,7 @@ class Rounds:
     ) -> None:
         self._catalogue, self._nodes, self._requests = catalogue, nodes, requests
         self._conditions, self._background = conditions, background
-        self._scheduler, self._worker = Scheduler(catalogue.store), ThreadPoolExecutor(1)
+        self._scheduler, self._worker = Scheduler(catalogue.store, _explain), ThreadPoolExecutor(1)
         self._events: list[Event] = []
         self._told = asyncio.Event()
         self._sources: dict[int, StepSource] = {}
@@ -94,21 +94,23 @@ class Rounds:
             # Gathering the conditions and the states takes time for every user and request, and
             # progress comes after every step of each. So progress alone seldom causes a look.
             look = began - looked > _FRESH_SECONDS or any(type(e) is not Progressed for e in events)
-            try:
-                if look:
+            if look:
+                try:
                     conditions, looked = self._conditions(), began
+                except Exception:
+                    log.exception("Planning goes on with the conditions that it last saw.")
+            try:
                 answers, states = await loop.run_in_executor(
                     self._worker, self._advance, events, conditions, look
                 )
                 open_ones = bool(states) if look else open_ones
                 self._carry(answers, states, time.monotonic() - began)
             except Exception as error:
-                # The scheduler's state cannot be trusted any more, and it held every open request.
-                log.exception("Planning failed.")
-                self._scheduler = Scheduler(self._catalogue.store)
-                unknown = CodedCacheError(f"Planning failed: {error!r}.")
+                # No one request was at fault, so none of the scheduler's state can be trusted.
+                self._scheduler = Scheduler(self._catalogue.store, _explain)
+                explained = _explain(error)
                 for request in list(self._requests):
-                    request.finish(exhaustion(error, COORDINATOR) or unknown)
+                    request.finish(explained)
 
     def _advance(
         self, events: Sequence[Event], conditions: Conditions, look: bool
@@ -126,7 +128,12 @@ class Rounds:
             known[identifier].state = states[identifier]
         for answer in answers:
             if isinstance(answer, Round):
-                self._issue(answer, seconds)
+                try:
+                    self._issue(answer, seconds)
+                except Exception as error:
+                    explained = _explain(error)
+                    for key in known.keys() & {part.request for part in answer.parts}:
+                        known[key].finish(explained)
             elif answer.request in known:
                 known[answer.request].finish(answer.error)
 
@@ -188,3 +195,8 @@ class Rounds:
         if refused:
             log.warning("Planning again: %s", " ".join(map(str, refused.values())))
         return frozenset(refused) or None
+
+
+def _explain(error: Exception) -> CodedCacheError:
+    log.error("Planning failed.", exc_info=error)
+    return exhaustion(error, COORDINATOR) or CodedCacheError(f"Planning failed: {error!r}.")
