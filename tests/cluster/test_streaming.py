@@ -206,7 +206,8 @@ def test_caches_are_plain_unless_the_coded_scheme_or_a_window_is_asked_for(tmp_p
     def kinds(**order):
         return {layer.kind for layer in cluster.client.place(cache="25%", **order).layers}
 
-    with Cluster(tmp_path, users=["1-8"]) as cluster:
+    options = {"coordinator": {"favour": "traffic"}}
+    with Cluster(tmp_path, users=["1-8"], node_options=options) as cluster:
         files = cluster.put({f"film-{number}": SIZE for number in range(5)})
         assert kinds(scheme="elimination") - {"plain"}
         assert kinds() == {"plain"}

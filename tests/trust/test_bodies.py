@@ -2,14 +2,17 @@
 
 import json
 import socket
+from types import SimpleNamespace
 
 import pytest
 
 from codedcache import limits
 from codedcache.coding.placement import Pattern
+from codedcache.coding.store import Store
 from codedcache.plans.pieces import Piece
 from codedcache.plans.quotas import Quota
 from codedcache.tokens import user_token
+from codedcache.web.pieces import admit_piece
 from codedcache.wire.nodes import MOST_REPORTED, Culprits, Heartbeat
 from codedcache.wire.pieces import piece_path
 from codedcache.wire.records import StoredObject
@@ -132,9 +135,19 @@ def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path,
 
 
 def test_a_placement_with_large_stripes_can_be_read_at_once(tmp_path):
-    """Its 48,620 segments make the narrowest stripe 9 MB. No heartbeat has told the servers yet."""
-    with cluster_in(tmp_path, users=["1"], heartbeat=15) as cluster:
+    """Its 1,820 segments of 16 planes make the narrowest stripe 5.6 MB."""
+    with cluster_in(tmp_path, Store(code="msr"), ["1"]) as cluster:
         files = cluster.put({"a": 10 << 20})
-        cluster.client.place(t=9, users=18)
+        cluster.client.place(t=4, users=16)
         assert cluster.http("GET", "1", "/files/a").content == files["a"]
         assert not any(report.users["1"].retries for report in cluster.client.deliveries())
+
+
+async def test_a_sender_asks_for_the_latest_placement_before_it_refuses_a_piece():
+    async def beat():
+        member.stripe_bytes = 64 << 20
+
+    member, width = SimpleNamespace(stripe_bytes=0, beat=beat), 24 << 20
+    piece = Piece(0, 0, 100, Pattern("plain", 2, 1, width), 1, 0, False, 0, width)
+    name = piece_path(piece, StoredObject(id="0" * 32, size=100), 0).partition("/")[0]
+    assert (await admit_piece(member, name, 0, width)).piece.grid.offset(width) == 48 << 20

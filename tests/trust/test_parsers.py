@@ -37,6 +37,11 @@ FRAMING = [b"\r\n\r\n", b"\r\n--cut\r\n", b"Content-Range: bytes 0-9/", b"bytes 
 ODD_VALUES = [-1, 0, 1, 2, 3, 63, 64, 65, 10**6, 2**31, 2**63, 10**30, 0.5, "x", None, [], {}]
 
 
+def jobs_on(objects, folder):
+    member = SimpleNamespace(disk=Disk(folder, "A", 60), stripe_bytes=0, beat=AsyncMock())
+    return Jobs(objects, member, CollectorRegistry())
+
+
 def responses(chance):
     """A bundle that is full of what looks like framing, and each legal answer for some ranges."""
     bundle = b"".join(chance.choice([chance.randbytes(9), *FRAMING]) for _ in range(20))
@@ -170,7 +175,7 @@ def test_a_malformed_plan_is_an_error_and_never_a_crash(tmp_path, store, scheme,
     requests = [Request(1, 1, 0), Request(2, 2, 0), Request(3, 1, int(store.layout == "whole"))]
     plan = plan_delivery(store, rows, placement, requests, scheme, network)
     sound = SendJob(plan=plan, objects=dict.fromkeys(rows, stored))
-    jobs, outcomes = Jobs(objects, Disk(tmp_path, "A", 60), CollectorRegistry()), Counter()
+    jobs, outcomes = jobs_on(objects, tmp_path), Counter()
 
     def send(job):
         jobs.open("job", job)
@@ -195,8 +200,7 @@ def test_a_malformed_piece_name_is_an_error_and_never_a_crash(tmp_path):
     data = random.Random(4).randbytes(stored.size)
     with objects.writing(stored) as writer:
         writer.write(data)
-    member = SimpleNamespace(disk=Disk(tmp_path, "A", 60), stripe_bytes=0, beat=AsyncMock())
-    jobs, chance, outcomes = Jobs(objects, member, CollectorRegistry()), random.Random(4), Counter()
+    jobs, chance, outcomes = jobs_on(objects, tmp_path), random.Random(4), Counter()
     piece = Piece(0, 0, stored.size, Pattern("plain", 3, 1, 192), 1, 0, False, 10, 110)
     name, work = piece_path(piece, stored, 0).partition("/")[0], Work("", filling=False)
     # The first columns are dealt out a byte at a time, and profile 0 lacks segments 2 and 3.
