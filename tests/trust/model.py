@@ -122,6 +122,9 @@ class Model:
                 continue
             reader.finish()
             self.note(f"{reader} ended: {reader.failure or 'well'}")
+            if reader.failure and reader.outlived(self.files):
+                self.tally["stream outlived its file"] += 1
+                continue
             assert reader.excused or not reader.failure, f"{reader} failed: {reader.failure}"
             self.tally[f"stream of a {reader.kind} {'failed' if reader.failure else 'done'}"] += 1
 

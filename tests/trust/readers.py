@@ -15,6 +15,8 @@ class Reader:
 
     def __init__(self, cluster, user, name, data, chance):
         self.name, self._cluster, self._user, self._data = name, cluster, user, data
+        self._node = cluster.user_folder(user).parent.name
+        self._logged = len(cluster.log(self._node))
         self.failure, self.excused = None, False
         self._range, self._left = _choose_range(data, chance)
         self.kind = "range" if self._range else "whole file"
@@ -22,10 +24,9 @@ class Reader:
 
     def begin(self):
         """Ask, and take the head of the answer. The body then waits in the node and the sockets."""
-        node = self._cluster.user_folder(self._user).parent.name
         path = f"/files/{quote(self.name)}?user={self._user}"
         try:
-            reading = self._cluster.reading(node, path, self._range)
+            reading = self._cluster.reading(self._node, path, self._range)
             response = self._connection.enter_context(reading)
             if response.is_server_error or response.status_code == 424:
                 self.failure = response.read().decode()
@@ -47,6 +48,13 @@ class Reader:
             except httpx.TransportError as error:
                 self.failure = repr(error)
         assert self.failure or not self._left, f"{self} ended early"
+
+    def outlived(self, files):
+        """Whether it failed for want of a further request after its file had changed."""
+        lines = self._cluster.log(self._node)[self._logged :].splitlines()
+        causes = [line for line in lines if f"'/files/{self.name}' was cut short" in line]
+        changed = any("has just been replaced" in c or "There is no file" in c for c in causes)
+        return changed and files.get(self.name) is not self._data
 
     def hang_up(self):
         self._connection.close()
