@@ -136,7 +136,8 @@ def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path,
 
 def test_a_placement_with_large_stripes_can_be_read_at_once(tmp_path):
     """Its 1,820 segments of 16 planes make the narrowest stripe 5.6 MB."""
-    with cluster_in(tmp_path, Store(code="msr"), ["1"]) as cluster:
+    whole_stripes = {"coordinator": {"favour": "traffic"}}
+    with cluster_in(tmp_path, Store(code="msr"), ["1"], node_options=whole_stripes) as cluster:
         files = cluster.put({"a": 10 << 20})
         cluster.client.place(t=4, users=16)
         assert cluster.http("GET", "1", "/files/a").content == files["a"]
