@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 from contextlib import contextmanager
+from urllib.parse import urljoin
 
 import httpx
 import pytest
@@ -92,7 +93,7 @@ def test_the_readmes_first_steps_end_with_a_playing_video(tmp_path):
         printed = re.search(r"http://(\S+)/files/", said())[1]
         node = f"http://anyone:{done.stdout.strip()}@{printed}"
         link = re.search('href="(.*?)"', httpx.get(f"{node}/files/", trust_env=False).text)[1]
-        frames = ffmpeg("-i", node + link, "-f", "framemd5", "-")
+        frames = ffmpeg("-i", urljoin(f"{node}/files/", link), "-f", "framemd5", "-")
     assert frames == ffmpeg("-i", "videos/a film.mp4", "-f", "framemd5", "-")
 
 

@@ -162,7 +162,8 @@ def test_litmus_passes_wherever_it_only_reads(cluster, tmp_path):
     # Each suite stops unless it can make its folder, so nginx pretends that it has done so.
     cluster.client.put("litmus/present", b"")
     locations = f"""location /files/ {{
-        if ($request_method$uri = MKCOL/files/litmus/) {{ return 201; }}
+        set $asked "$request_method $uri";
+        if ($asked = "MKCOL /files/litmus/") {{ return 201; }}
         proxy_pass {cluster.url("1")};
     }} location / {{"""
     with nginx(cluster, lambda text: text.replace("location / {", locations)) as (url, _):
