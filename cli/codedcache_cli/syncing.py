@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from codedcache.client import Client
 from codedcache.errors import UsageError
-from codedcache.names import folder_prefix
+from codedcache.names import folder_prefix, folders_of
 from codedcache_cli.library import Storing, Tally
 from codedcache_cli.progress import say
 from codedcache_cli.reports import printable
@@ -66,7 +66,7 @@ def _surely_gone(names: Sequence[str], found: Found, prefix: str, tally: Tally) 
     gone, kept = set(), []
     try:
         for name in names:
-            skipped = not found.skipped.isdisjoint({name, *_folders_of(name)})
+            skipped = not found.skipped.isdisjoint({name, *folders_of(name)})
             if skipped or found.hides(name[len(prefix) :]):
                 kept.append(name)
             else:
@@ -83,10 +83,10 @@ def _in_the_way(files: Mapping[str, Source], absent: Sequence[str]) -> dict[str,
     """For each new file, the stored ones that block it, as `a` blocks `a/b` and the reverse."""
     blocking, stored = defaultdict(set), set(absent)
     for old in absent:
-        for new in files.keys() & _folders_of(old):
+        for new in files.keys() & folders_of(old):
             blocking[new].add(old)
     for new in files:
-        for old in stored & _folders_of(new):
+        for old in stored.intersection(folders_of(new)):
             blocking[new].add(old)
     return blocking
 
@@ -121,7 +121,3 @@ def _replace(
         else:
             with tally.going_on(spare, "deleted"):
                 client.remove(spare)
-
-
-def _folders_of(name: str) -> set[str]:
-    return {name[:at] for at, character in enumerate(name) if character == "/"}

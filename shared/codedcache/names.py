@@ -37,6 +37,11 @@ def composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def folders_of(name: str) -> list[str]:
+    """For "a/b/c", these are "a" and "a/b"."""
+    return [name[:index] for index, character in enumerate(name) if character == "/"]
+
+
 def parse_slot(text: str) -> tuple[str, int] | None:
     """The letter and the row of a slot's name, such as B3 or r12; or None if it is not one."""
     match = re.fullmatch(r"([A-OR])0*([1-9][0-9]{0,8})", text.upper())

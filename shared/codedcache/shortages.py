@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from codedcache.errors import DiskFullError, ShortageError
 
 _FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
-_EXHAUSTED = {
+EXHAUSTED = {
     errno.EMFILE: "file descriptors; raise its limit",
     errno.ENFILE: "file descriptors; raise the machine's limit",
     errno.ENOMEM: "memory; give it more",
@@ -31,7 +31,7 @@ def probe_descriptors(count: int) -> None:
 
 def exhaustion(error: BaseException, node: str) -> ShortageError | None:
     """A ShortageError if `error` says that descriptors or memory have run out, and else None."""
-    lack = _EXHAUSTED.get(error.errno or 0) if isinstance(error, OSError) else None
+    lack = EXHAUSTED.get(error.errno or 0) if isinstance(error, OSError) else None
     title = node_title(node)
     message = f"{title[0].upper()}{title[1:]} has run out of {lack}."
     return ShortageError(message, node=node) if lack else None

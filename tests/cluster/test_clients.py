@@ -14,6 +14,7 @@ import fsspec
 import pytest
 
 from codedcache.tokens import user_token
+from tests.cli.folders import tree
 from tests.cluster.harness import content
 from tests.dashboard.browser import CHROMIUM, open_page
 from tests.deploy.engine import ROOT
@@ -50,12 +51,6 @@ def run(*command, **variables):
     done = subprocess.run(list(map(str, command)), env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr + done.stdout
     return done.stdout
-
-
-def tree(folder):
-    return {
-        p.relative_to(folder).as_posix(): p.read_bytes() for p in folder.rglob("*") if p.is_file()
-    }
 
 
 def date(seconds):

@@ -48,11 +48,30 @@ class Site:
         return [(path, verdict) for _, path, _, verdict, _ in lines if report.id in path]
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+@contextmanager
+def running_nginx(port, *arguments):
+    def listening():
+        assert process.poll() is None, "nginx ended"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen([NGINX, *arguments]) as process:
+        try:
+            eventually(listening)
+            yield
+        finally:
+            process.terminate()
+
+
 @contextmanager
 def nginx(cluster, change=lambda text: text):
     """Yields its URL and its folder, which is made and used as the file's first lines say."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     text = (ROOT / "deploy" / "nginx.conf").read_text()
     make, run = re.findall(r"^#   (.*)", text, re.MULTILINE)
     text = text.replace("listen 8000;", f"listen 127.0.0.1:{port};")
@@ -68,21 +87,11 @@ def nginx(cluster, change=lambda text: text):
         for line in (make, run)
     )
     subprocess.run(make, check=True)
-    command = [NGINX, *run[1:], "-g", "daemon off;"]
-
-    def listening():
-        assert process.poll() is None, "nginx ended"
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with subprocess.Popen(command) as process:
-        try:
-            eventually(listening)
+    try:
+        with running_nginx(port, *run[1:], "-g", "daemon off;"):
             yield f"http://127.0.0.1:{port}", parent / "codedcache"
-        finally:
-            process.terminate()
-            process.wait()
-            shutil.rmtree(parent)
+    finally:
+        shutil.rmtree(parent)
 
 
 @pytest.fixture(scope="module")

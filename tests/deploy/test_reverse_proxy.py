@@ -2,7 +2,6 @@
 
 import io
 import re
-import socket
 import subprocess
 import tempfile
 from contextlib import contextmanager
@@ -13,9 +12,9 @@ import pytest
 from codedcache.client import Client
 from codedcache.coding.store import Store
 from codedcache.errors import UsageError
-from tests.cluster.harness import CODEDCACHE, Cluster, content, eventually
+from tests.cluster.harness import CODEDCACHE, Cluster, content
 from tests.deploy.engine import ROOT
-from tests.deploy.test_nginx import NGINX
+from tests.deploy.test_nginx import NGINX, free_port, running_nginx
 from tests.trust.audit import audit, delivered
 from tests.trust.faults import revive, wipe
 
@@ -32,11 +31,6 @@ HABITS = {
 }
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
-
-
 class Proxied(Cluster):
     def public(self, name):
         return f"http://127.0.0.1:{self.front}/our%20nodes/{name}"
@@ -44,11 +38,6 @@ class Proxied(Cluster):
 
 @contextmanager
 def nginx(port, server):
-    def listening():
-        assert process.poll() is None, "nginx ended"
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     kinds = "client_body", "proxy", "fastcgi", "scgi", "uwsgi"
     paths = "".join(f"{kind}_temp_path temporary;" for kind in kinds)
     http = f"access_log off; {paths} server {{ listen 127.0.0.1:{port}; {server} }}"
@@ -57,12 +46,8 @@ def nginx(port, server):
         Path(folder).chmod(0o755)
         config = Path(folder, "nginx.conf")
         config.write_text(f"daemon off; pid pid; error_log stderr; events {{}} http {{ {http} }}")
-        with subprocess.Popen([NGINX, "-p", folder, "-c", config]) as process:
-            try:
-                eventually(listening)
-                yield
-            finally:
-                process.terminate()
+        with running_nginx(port, "-p", folder, "-c", config):
+            yield
 
 
 @contextmanager

@@ -32,12 +32,15 @@ def examine(path: Path) -> Thing:
         return Skipped(path)
     if not os.access(path, os.R_OK):
         raise UnreadableError(f"{path} cannot be read: Permission denied.")
-    return local_source(path)
+    return _source(path, facts)
 
 
 def local_source(path: Path) -> Source:
     with reading(path):
-        facts = path.stat()
+        return _source(path, path.stat())
+
+
+def _source(path: Path, facts: os.stat_result) -> Source:
     return Source(path, facts.st_size, facts.st_mtime, lambda: path.open("rb"))
 
 

@@ -10,6 +10,7 @@ import string
 from collections.abc import Sequence
 
 from codedcache.errors import UsageError
+from codedcache.names import folders_of
 
 _CLASSES = {
     "alnum": string.ascii_letters + string.digits,
@@ -58,7 +59,7 @@ class Patterns:
 
     def protect(self, path: str) -> bool:
         """Whether a file is excluded, itself or with a folder that it is in."""
-        above = (path[:at] for at, character in enumerate(path) if character == "/")
+        above = folders_of(path)
         return self.exclude(path, folder=False) or any(self.exclude(p, folder=True) for p in above)
 
 

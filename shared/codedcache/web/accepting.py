@@ -5,7 +5,6 @@ last 20 ms, so the last of 800 new clients would wait 16 s while open connection
 """
 
 import asyncio
-import errno
 import resource
 import socket
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from contextlib import suppress
 from math import inf
 from typing import Any
 
+from codedcache.shortages import EXHAUSTED
 from codedcache.web.background import Background
 from codedcache.web.logs import log
 from codedcache.web.tls import Followed
@@ -20,7 +20,6 @@ from codedcache.web.tls import Followed
 BACKLOG = 65535
 """How many connections may wait to be taken. The kernel lowers it to its own limit."""
 _REST_SECONDS = 0.1
-_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
 
 
 class Acceptor:
@@ -67,7 +66,7 @@ class Acceptor:
                 return
             except OSError as error:
                 # Linux also reports here what went wrong with a connection while it was waiting.
-                if error.errno not in _SHORTAGES:
+                if error.errno not in EXHAUSTED:
                     return
                 break
             self._openings.start(self._open(connection))

@@ -46,10 +46,15 @@ class Node:
         if self.refusal:
             return self.refusal
         if self.silent:
-            return "It does not answer." if self.reached and not self.tls_fault else self.unreached
+            return self.misconfiguration or "It does not answer."
         # A user whose disk hangs can still be served without its cache.
         hangs = self.heartbeat.role == "storage" and not self.heartbeat.readable
         return self.heartbeat.trouble if hangs else None
+
+    @property
+    def misconfiguration(self) -> str | None:
+        """Why it is silent, if that is for its operator to put right and will not pass."""
+        return self.unreached if self.silent and (self.tls_fault or not self.reached) else None
 
     @property
     def unreached(self) -> str:

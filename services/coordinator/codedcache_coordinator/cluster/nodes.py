@@ -119,9 +119,7 @@ class Nodes:
             cluster=self.cluster,
             servers={name: n.url for name, n in found if n and n.reached and not n.refusal},
             url=node.url,
-            problem=node.unreached
-            if node.silent and (node.tls_fault or not node.reached)
-            else None,
+            problem=node.misconfiguration,
         )
 
     async def adopt(self, cluster: str) -> None:

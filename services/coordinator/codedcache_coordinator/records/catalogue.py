@@ -17,7 +17,7 @@ from codedcache.checksums import BLOCK, CHECKSUM, blocks_in
 from codedcache.coding.placement import Row
 from codedcache.coding.store import Store, layout_of
 from codedcache.errors import ConflictError, NotFoundError
-from codedcache.names import parse_slot
+from codedcache.names import folders_of, parse_slot
 from codedcache.web.clock import awake
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
@@ -143,7 +143,7 @@ class Catalogue:
 
     def check_free(self, name: str) -> None:
         """Refuse a name that would be both a file and a folder, as `a` would beside `a/b`."""
-        blocking = [folder for folder in _folders_of(name) if folder in self.slots]
+        blocking = [folder for folder in folders_of(name) if folder in self.slots]
         if blocking or self._folders[name]:
             raise ConflictError(
                 f"{(blocking or [name])[0]!r} cannot be both a file and a folder; "
@@ -255,9 +255,9 @@ class Catalogue:
             if file:
                 self.library_bytes += sign * file.size
                 self.file_counts[position] += sign
-                self._folders.update(dict.fromkeys(_folders_of(file.name), sign))
                 self._file_spellings.note(file.name)
-                for folder in _folders_of(file.name):
+                for folder in folders_of(file.name):
+                    self._folders[folder] += sign
                     self._folder_spellings.note(folder)
 
 
@@ -293,8 +293,3 @@ def _write_rows(
                 if (file := row.files[at])
             ),
         )
-
-
-def _folders_of(name: str) -> list[str]:
-    """For "a/b/c", these are "a" and "a/b"."""
-    return [name[:index] for index, character in enumerate(name) if character == "/"]
