@@ -117,6 +117,24 @@ async def test_a_cancelled_request_spares_the_rest():
     assert (first, type(second), third) == (b"one", asyncio.CancelledError, b"3")
 
 
+async def test_a_proxy_that_closes_after_each_response_gets_one_request_at_a_time():
+    """Closing on requests that it has not read is a reset, which cuts off the response."""
+    head = b"HTTP/1.1 200 OK\r\nConnection: close\r\nCodedcache-Length: 3\r\n\r\n"
+    alone = [(1, head + body) for body in (b"one", b"two", b"333", b"444", b"555")]
+    async with scripted((3, head + b"o"), *alone) as (pipeline, heard):
+        assert await get_all(pipeline, "/1", "/2", "/3") == [b"one", b"two", b"333"]
+        assert await get_all(pipeline, "/4", "/5") == [b"444", b"555"]
+    assert paths(heard)[1:] == [[b"/1"], [b"/2"], [b"/3"], [b"/4"], [b"/5"]]
+
+
+async def test_requests_are_pipelined_again_once_a_connection_stays_open():
+    closing = b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\none"
+    script = (1, closing), (1, response(b"two")), (2, response(b"3") + response(b"4"))
+    async with scripted(*script) as (pipeline, _):
+        assert [await get(pipeline, "/1"), await get(pipeline, "/2")] == [b"one", b"two"]
+        assert await get_all(pipeline, "/3", "/4") == [b"3", b"4"]
+
+
 async def test_a_cut_body_fails_and_what_had_not_begun_is_asked_again():
     cut = response(b"one") + response(b"two")[:-1]
     async with scripted((3, cut), (1, response(b"three"))) as (pipeline, heard):

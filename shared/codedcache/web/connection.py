@@ -108,7 +108,9 @@ class Connection(asyncio.BufferedProtocol):
         self._timer_due = 0.0
         self._ends_by_closing = False
         """Whether the present body has neither a length nor chunks, as a proxy's may."""
-        self._served = self._full = self._keep_alive = self._paused = self.closed = False
+        self._served = self._full = self._paused = self.closed = False
+        self.sent, self.closes = 0, False
+        """The requests sent on it, and whether the latest response has said that it is the last."""
 
     @classmethod
     async def open(cls, origin: str, tls: ssl.SSLContext | None, seconds: float) -> "Connection":
@@ -149,6 +151,7 @@ class Connection(asyncio.BufferedProtocol):
         if not self._waiting:
             self._expect(float("inf") if patience is None else patience)
         self._waiting.append(reply)
+        self.sent += 1
         self._transport.write(head.encode() + body)
 
     async def upload(
@@ -238,7 +241,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def on_headers_complete(self) -> None:
         reply, status = self._waiting[0], self._parser.get_status_code()
-        self._head, self._keep_alive = 0, self._parser.should_keep_alive()
+        self._head, self.closes = 0, not self._parser.should_keep_alive()
         if status < 200:
             reply.invited = True
         else:
@@ -264,7 +267,7 @@ class Connection(asyncio.BufferedProtocol):
         reply.ended, self._ends_by_closing = True, False
         reply.wake()
         self._resume()
-        if not self._keep_alive:
+        if self.closes:
             self.abort()
         elif not self._waiting:
             self._expect(_IDLE_SECONDS)

@@ -4,7 +4,7 @@ import asyncio
 import resource
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from weakref import WeakSet
 
 from pydantic import BaseModel
@@ -13,6 +13,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.shortages import exhaustion
 from codedcache.web.connection import Connection, Reply, UnservedError
 from codedcache.web.settings import NodeSettings
+from codedcache.web.tasks import Locks
 from codedcache.web.tls import authority
 from codedcache.wire.problems import error_from, unanswered
 
@@ -42,6 +43,8 @@ class Peers:
         self._pipelines: dict[str, asyncio.Task[Connection]] = {}
         self._invitations: dict[str, float] = defaultdict(lambda: _INVITATION_SECONDS)
         """The seconds to wait for `100 Continue`. All three are by origin: a URL with no path."""
+        self._closing, self._singly = set[str](), Locks()
+        """The origins that have closed their last pipeline after a response."""
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         most = min(descriptors // 4, _MOST_CALLS) if descriptors > 0 else _MOST_CALLS
         self._turns: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(most))
@@ -132,23 +135,35 @@ class Peers:
 
         All of them share one connection to the node, so the bodies cross its link in the order
         asked, with no gap. On separate connections the first would arrive with the last.
+
+        A proxy may close after each response. With requests unread, that is a reset, which can cut
+        the response off. So those are sent again, and singly until a connection stays open.
         """
         origin, path = _split(url)
         while True:
-            task = self._pipelines.get(origin)
-            # All who wait share one attempt, so a silent node is waited out only once.
-            if task is None or (task.done() and (task.exception() or task.result().closed)):
-                task = self._pipelines[origin] = asyncio.create_task(self._open(origin, node))
-            connection = task.result() if task.done() else await asyncio.shield(task)
-            reply = Reply(on_bytes=on_bytes)
-            try:
-                with suppress(UnservedError):
+            async with self._singly.on(origin) if origin in self._closing else nullcontext():
+                connection, reply = await self._pipeline(origin, node), Reply(on_bytes=on_bytes)
+                try:
                     connection.send(reply, "GET", path, {**self._fields, **headers}, self._patience)
                     body = await reply.read()
                     await _accepted(reply, node)
                     return body
-            except OSError as error:
-                raise self._failure(node, error) from error
+                except OSError as error:
+                    crowded = connection.closes and connection.sent > 1
+                    if not (crowded or isinstance(error, UnservedError)):
+                        raise self._failure(node, error) from error
+                finally:
+                    if connection.closes:
+                        self._closing.add(origin)
+                    elif reply.ended:
+                        self._closing.discard(origin)
+
+    async def _pipeline(self, origin: str, node: str) -> Connection:
+        task = self._pipelines.get(origin)
+        # All who wait share one attempt, so a silent node is waited out only once.
+        if task is None or (task.done() and (task.exception() or task.result().closed)):
+            task = self._pipelines[origin] = asyncio.create_task(self._open(origin, node))
+        return task.result() if task.done() else await asyncio.shield(task)
 
     def _note_invitation(self, origin: str, reply: Reply) -> None:
         """Learn whether `Expect` gets through to a node.
