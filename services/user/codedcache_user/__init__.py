@@ -18,5 +18,6 @@ The rest:
     filling, borrowing   fill a cache from the servers, and from neighbours
     sharing, pacing      send to neighbours at a limited rate; `inquiry` finds one that lied
     downloads            the files that `deliver` has saved
-    listings, media      folders as HTML, JSON and WebDAV; media types
+    listings, media      folders as HTML and JSON; media types
+    webdav               the library as a share that can be mounted
 """

@@ -72,7 +72,7 @@ def router(
 
     @routes.delete("/files/{name:name}", tags=["files"], status_code=204)
     async def delete_file(name: str, request: Request) -> None:
-        """Delete a file. Reads of it that are open go on to their end."""
+        """Delete a file. Requests for it that are open go on, and any further one fails."""
         await uploads.remove(name, partial(check_change, request.headers))
 
     return routes
