@@ -46,7 +46,8 @@ chaos: $(READY)
 	  --jobs $(or $(JOBS),2)
 
 # Needs root, iproute2, nginx and curl. ONLY="kernel shaped" runs some of the benchmarks.
-# ONLY=arrivals and ONLY=neighbours are groups, and take REPEATS=1; the first also TRACE=reads.csv.
+# ONLY=line, ONLY=arrivals and ONLY=neighbours are groups, and take REPEATS=1. The first two also
+# take TRACE=reads.csv, and the first needs a C compiler.
 bench: $(READY)
 	@$(BIN)/python -c 'import libtorrent' 2> /dev/null || \
 	  $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[bench]'

@@ -7,7 +7,7 @@ import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from benchmarks import (
     arrivals,
     clients,
     kernel,
+    line,
     loads,
     neighbours,
     programs,
@@ -24,6 +25,7 @@ from benchmarks import (
     unshaped,
     zipf,
 )
+from benchmarks.arrivals.rig import Bench
 from benchmarks.namespaces import Namespaces
 from benchmarks.timing import REPEATS
 from codedcache import Store, UsageError
@@ -45,19 +47,27 @@ AT_LEAST = {
     "kernel_small_vs_numpy": 10,
     "zipf_peak_vs_most_popular": 1.0,
     **arrivals.AT_LEAST,
+    **line.AT_LEAST,
     **neighbours.AT_LEAST,
 }
-AT_MOST = arrivals.AT_MOST | neighbours.AT_MOST | scale.AT_MOST | {"memory_mib_most": 250}
-GROUPS = arrivals.GROUPS | {"neighbours": ["lan", "slow"]}
+AT_MOST = {
+    "memory_mib_most": 250,
+    **arrivals.AT_MOST,
+    **line.AT_MOST,
+    **neighbours.AT_MOST,
+    **scale.AT_MOST,
+}
+GROUPS = arrivals.GROUPS | {"line": list(line.PARTS), "neighbours": ["lan", "slow"]}
 Results = Mapping[str, float | str]
 
 
 def _in_namespaces(
-    benchmark: Callable[[Namespaces, Path], Results], hosts: Sequence[str] = Store().names
+    benchmark: Callable[[Namespaces, Path], Results], network: Namespaces | None = None
 ) -> Results:
     if os.geteuid() or not all(map(shutil.which, ["ip", "tc", "nginx", "curl"])):
         sys.exit("This benchmark needs root, iproute2, nginx and curl; install them and use sudo.")
-    network, scratch = Namespaces(hosts), Path(tempfile.mkdtemp(prefix="codedcache-"))
+    network = network or Namespaces(Store().names)
+    scratch = Path(tempfile.mkdtemp(prefix="codedcache-"))
     try:
         with network.made():
             return benchmark(network, scratch)
@@ -88,13 +98,16 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
 
 
 def main(names: list[str], options: arrivals.Options) -> None:
+    def on(network: Namespaces, part: Callable[[Bench], Results]) -> Callable[[], Results]:
+        return partial(_in_namespaces, lambda *where: part(Bench(*where, options)), network)
+
     benchmarks = BENCHMARKS | {
-        name: partial(_in_namespaces, partial(arrivals.run, name, options), arrivals.HOSTS)
-        for name in arrivals.PARTS
+        **{name: on(Namespaces(arrivals.HOSTS), part) for name, part in arrivals.PARTS.items()},
+        **{name: on(part.network(), part.run) for name, part in line.PARTS.items()},
     }
     for part in (neighbours.lan, neighbours.slow):
         run = partial(part, options.repeats)
-        benchmarks[part.__name__] = partial(_in_namespaces, run, neighbours.HOSTS)
+        benchmarks[part.__name__] = partial(_in_namespaces, run, Namespaces(neighbours.HOSTS))
     chosen = [part for name in names for part in GROUPS.get(name, [name])]
     if unknown := set(chosen) - benchmarks.keys():
         choices = ", ".join([*benchmarks, *GROUPS])
@@ -128,7 +141,7 @@ def _row(key: str, value: float | str) -> list[str]:
 def _arguments() -> tuple[list[str], arrivals.Options]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--repeats", type=int, default=REPEATS, help="for arrivals and neighbours")
+    parser.add_argument("--repeats", type=int, default=REPEATS, help="for the three groups")
     parser.add_argument("--trace", type=Path, help="a CSV of seconds,user,file,bytes")
     given = parser.parse_args()
     if given.repeats < 1:

@@ -6,7 +6,7 @@ It saves two seconds for each node. The nodes share memory, so it is not for mea
 import gc
 import multiprocessing
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -28,7 +28,7 @@ def forked_node(
     """Run a node on `host`, with its settings in these variables. Yields its process id."""
     # BLAS's threads would not survive a fork.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    node = _CONTEXT.Process(target=_be_node, args=(network, host, role, variables, log))
+    node = _CONTEXT.Process(target=_be_node, args=(network.entrance(host), role, variables, log))
     try:
         node.start()
         yield node.pid
@@ -39,12 +39,10 @@ def forked_node(
                 node.join()
 
 
-def _be_node(
-    network: Namespaces, host: str, role: str, variables: Mapping[str, str], log: Path
-) -> None:
+def _be_node(enter: Callable[[], None], role: str, variables: Mapping[str, str], log: Path) -> None:
     # Collecting would copy every page that the node shares with the others.
     gc.freeze()
-    network.enter(host)
+    enter()
     os.environ.update(variables)
     with log.open("ab") as file:
         os.dup2(file.fileno(), 2)

@@ -3,23 +3,36 @@
 import ctypes
 import os
 import subprocess
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from codedcache_cli.signals import signals_held
 
-SITE = "site"
+SITE, ORIGIN = "site", "origin"
 MBIT = 50
 _CLONE_NEWNET = 0x40000000
+
+
+class Counters(NamedTuple):
+    """The bytes that have passed one network device."""
+
+    received: int
+    sent: int
 
 
 class Namespaces:
     """Each server has one veth to a bridge at the site. This process moves to the site too."""
 
-    def __init__(self, servers: Sequence[str]) -> None:
+    hub = SITE
+    """The host with the bridge."""
+
+    def __init__(self, servers: Sequence[str], sites: Sequence[str] = (SITE,)) -> None:
         self._servers = servers
-        self._names = {host: f"codedcache-{os.getpid()}-{host}" for host in [SITE, *servers]}
+        hosts = [self.hub, *sites, *servers]
+        self._names = {host: f"codedcache-{os.getpid()}-{host}" for host in hosts}
         self.addresses = {host: f"198.18.0.{n}" for n, host in enumerate(self._names, 1)}
 
     def prefix(self, host: str) -> list[str]:
@@ -28,8 +41,11 @@ class Namespaces:
 
     def enter(self, host: str) -> None:
         """Move this thread, and those that it starts, to a host."""
-        with Path("/run/netns", self._names[host]).open() as namespace:
-            _enter(namespace.fileno())
+        self.entrance(host)()
+
+    def entrance(self, host: str) -> Callable[[], None]:
+        """`enter` for one host, in a form that can be handed to another process."""
+        return partial(_enter_named, self._names[host])
 
     @contextmanager
     def inside(self, host: str) -> Iterator[None]:
@@ -45,9 +61,8 @@ class Namespaces:
     def cut(self, host: str, others: Iterable[str]) -> Iterator[None]:
         """Lose every packet between a host and some others, with no word to either end."""
         pairs = [pair for other in others for pair in ((host, other), (other, host))]
-        entries = [
-            (a, f"{self.addresses[b]} dev {'hub' if a == SITE else 'uplink'}") for a, b in pairs
-        ]
+        devices = dict.fromkeys(self._servers, "uplink") | {self.hub: "hub"}
+        entries = [(a, f"{self.addresses[b]} dev {devices.get(a, 'line')}") for a, b in pairs]
         for place, entry in entries:
             self._run(place, f"ip neighbour replace {entry} lladdr 02:00:00:00:00:00 nud permanent")
         try:
@@ -90,19 +105,23 @@ class Namespaces:
 
     def sent(self, hosts: Iterable[str]) -> int:
         """The bytes that have come from these servers so far, by the kernel's counters."""
-        lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
-        received = {name: int(count) for name, count, *_ in map(str.split, lines)}
-        return sum(received[f"to{host}:"] for host in hosts)
+        counters = self._counters()
+        return sum(counters[f"to{host}"].received for host in hosts)
+
+    def _counters(self) -> dict[str, Counters]:
+        """By device, on the host where this thread is."""
+        lines = Path("/proc/thread-self/net/dev").read_text().replace(":", " ").splitlines()[2:]
+        return {n: Counters(int(v[0]), int(v[8])) for n, *v in map(str.split, lines)}
 
     def _make(self) -> None:
         for host, name in self._names.items():
             subprocess.run(["ip", "netns", "add", name], check=True)
             self._run(host, "ip link set lo up")
-        self._run(SITE, "ip link add name hub up type bridge")
-        self._run(SITE, f"ip address add {self.addresses[SITE]}/24 dev hub")
+        self._run(self.hub, "ip link add name hub up type bridge")
+        self._run(self.hub, f"ip address add {self.addresses[self.hub]}/24 dev hub")
         for host in self._servers:
             peer = f"peer name uplink netns {self._names[host]}"
-            self._run(SITE, f"ip link add name to{host} master hub up type veth {peer}")
+            self._run(self.hub, f"ip link add name to{host} master hub up type veth {peer}")
             self._run(host, f"ip address add {self.addresses[host]}/24 dev uplink")
             self._run(host, "ip link set uplink up")
 
@@ -113,6 +132,11 @@ class Namespaces:
 def user_host(user: int) -> str:
     """The name of a user's host, where users have namespaces of their own."""
     return f"user-{user}"
+
+
+def _enter_named(name: str) -> None:
+    with Path("/run/netns", name).open() as namespace:
+        _enter(namespace.fileno())
 
 
 def _enter(descriptor: int) -> None:

@@ -47,6 +47,8 @@ def started(command: Sequence[str], **options: object) -> Iterator["subprocess.P
                 # Its group also holds what a shell has started.
                 os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
+                if process.stdin:
+                    process.stdin.close()
 
 
 def make_library(folder: Path, count: int, size: int) -> dict[str, Path]:
@@ -93,10 +95,14 @@ def cluster(
     `options` has further settings by role, such as {"relay": {"spool": "90MB"}}.
     """
     token, site = new_token(), network.addresses[SITE]
-    coordinator = f"http://{site}:8000"
+    coordinator = f"http://{network.addresses[network.hub]}:8000"
     member = {"coordinator": coordinator, "token": user_token(token)}
     nodes: dict[str, tuple[str, str, dict[str, object]]] = {
-        "coordinator": ("coordinator", SITE, {"port": 8000, "token": token, **asdict(store)}),
+        "coordinator": (
+            "coordinator",
+            network.hub,
+            {"port": 8000, "token": token, **asdict(store)},
+        ),
         "relay": ("relay", SITE, {"port": 8001, **member}),
     }
     for name in store.names:

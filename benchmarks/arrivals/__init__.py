@@ -7,13 +7,11 @@ kernel's counters.
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 
 from benchmarks.arrivals import links, pauses, players, ranges, traces, whole
 from benchmarks.arrivals.rig import HOSTS, Bench, Options
-from benchmarks.namespaces import Namespaces
 
-__all__ = ["AT_LEAST", "AT_MOST", "GROUPS", "HOSTS", "PARTS", "Options", "run"]
+__all__ = ["AT_LEAST", "AT_MOST", "GROUPS", "HOSTS", "PARTS", "Options"]
 
 PARTS: dict[str, Callable[[Bench], Mapping[str, float | str]]] = {
     "together": partial(whole.spaced, "together", 0),
@@ -57,9 +55,3 @@ AT_MOST = {
     # 0.75 of payload, and the packets' headers, which the kernel counts too.
     "favour_traffic_total": 0.79,
 }
-
-
-def run(
-    part: str, options: Options, network: Namespaces, scratch: Path
-) -> Mapping[str, float | str]:
-    return PARTS[part](Bench(network, scratch, options))

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
 from benchmarks.arrivals.peers import CACHES, PLAIN, Peer
-from benchmarks.namespaces import Namespaces
+from benchmarks.namespaces import SITE, Namespaces
 from benchmarks.processes import Cluster, cluster
 from benchmarks.usage import host_ticks, processor_seconds
 from codedcache import Store, UsageError
@@ -69,6 +69,9 @@ class Setup:
     cache: str | None = None
     spool: int = 1 << 30
     coordinator: Mapping[str, str] = field(default_factory=dict)
+    warmers: int | None = None
+    """How many users read a file before anything is timed. By default all do."""
+    warming_size: int | None = None
 
 
 class Step(NamedTuple):
@@ -131,7 +134,9 @@ class Rig:
         return self._finish(run, label, queues, outcomes)
 
     def peers(self, queues: Queues, peers: Sequence[Peer] = (PLAIN,)) -> list[Run]:
-        """The same reads on each peer, all at once."""
+        """The same reads on each peer: all at once, unless they would share a line."""
+        if len(peers) > 1 and self._network.hub != SITE:
+            return [run for peer in peers for run in self.peers(queues, [peer])]
         downloads = [
             queue
             for peer in peers
@@ -214,12 +219,12 @@ def stocked(
 
     They are stored largest first and then by name, as `codedcache put` does, so files of one size
     take the homes A, B, C and D in turn. Then the caches are filled, the links are shaped, and
-    every user reads one other file, untimed.
+    the warmers each read one other file, untimed.
     """
     network, scratch, setup = bench.network, bench.scratch, setup or Setup()
     library = scratch / "library"
     sizes = _write(library, files)
-    warming_size = min(statistics.median_low(sizes.values()), _WARMING_SIZE)
+    warming_size = setup.warming_size or min(statistics.median_low(sizes.values()), _WARMING_SIZE)
     warming = _write(library, {f"warming-{n}": warming_size for n in range(USERS)})
     options = {
         "coordinator": setup.coordinator,
@@ -239,7 +244,8 @@ def stocked(
         os.sync()
         stack.enter_context(network.shaped())
         rig = Rig(network, running, library)
-        reads = [Read(0, user, f"warming-{user % USERS}") for user in range(1, setup.users + 1)]
+        warmers = range(1, (setup.warmers or setup.users) + 1)
+        reads = [Read(0, user, f"warming-{user % USERS}") for user in warmers]
         rig.ours(separately(reads), "warming up")
         yield rig
 

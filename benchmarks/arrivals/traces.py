@@ -6,9 +6,10 @@ cache each hold a tenth.
 
 import math
 import random
+from dataclasses import replace
 
 from benchmarks.arrivals.peers import CACHES, PLAIN
-from benchmarks.arrivals.rig import MIB, Bench, Setup, compared, separately, stocked
+from benchmarks.arrivals.rig import MIB, Bench, Options, Setup, compared, separately, stocked
 from benchmarks.arrivals.simulated import closeness
 from codedcache.replay.trace import Read, Trace
 
@@ -17,22 +18,31 @@ _SEED = 1
 
 
 def run(bench: Bench) -> dict[str, float | str]:
-    given = bench.options.trace
-    trace = scaled(given or made_up(_SEED))
-    spool = sum(trace.sizes.values()) // 10
-    setup = Setup(trace.users, t=None, cache="25%", spool=spool)
+    source, trace = chosen(bench.options)
+    setup = setup_for(trace, Setup())
     with stocked(bench, trace.sizes, setup, (PLAIN, *CACHES)) as rig:
         ours = rig.ours(separately(trace.reads))
         nginx, *caches = rig.peers(separately(trace.reads), (PLAIN, *CACHES))
     cache = min(caches, key=lambda run: run.mean)
     return {
-        "trace_source": bench.options.trace_name if given else f"made up, with seed {_SEED}",
+        "trace_source": source,
         "trace_vs_cache": cache.mean / ours.mean,
         "trace_cache_seconds": cache.mean,
         "trace_cache_total": cache.total,
         **compared("trace", ours, nginx),
         **closeness("trace", trace, setup, ours),
     }
+
+
+def chosen(options: Options) -> tuple[str, Trace]:
+    """The trace to replay, scaled down, and where it is from."""
+    source = options.trace_name if options.trace else f"made up, with seed {_SEED}"
+    return source, scaled(options.trace or made_up(_SEED))
+
+
+def setup_for(trace: Trace, base: Setup) -> Setup:
+    spool = sum(trace.sizes.values()) // 10
+    return replace(base, users=trace.users, t=None, cache="25%", spool=spool)
 
 
 def scaled(trace: Trace) -> Trace:

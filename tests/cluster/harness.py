@@ -9,7 +9,6 @@ import sys
 import time
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 
 import httpx
@@ -131,7 +130,7 @@ class Cluster:
             options["relay"] = self.public("relay")
         options |= self.node_options.get(name, {}) | overrides
         with listener:
-            enter = self.network and partial(self.network.enter, name)
+            enter = self.network and self.network.entrance(name)
             arguments = role, options, listener, self.folder / "logs" / f"{name}.log", enter
             self.processes[name] = _CONTEXT.Process(target=_be_node, args=arguments, daemon=True)
             self.processes[name].start()
