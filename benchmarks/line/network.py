@@ -28,7 +28,8 @@ class Lines(Namespaces):
     """The servers' bridge is at the origin, and a pair of tap devices joins each site to it.
 
     `delay.c` carries the frames between the two, and a token bucket before each sets the rate.
-    Until `shaped` is entered, the lines have no limit and no delay.
+    Until `shaped` is entered, a line has only its delay, so that caches fill quickly. Changing the
+    delay would mislead the TCP connections that outlast it.
     """
 
     hub = ORIGIN
@@ -53,7 +54,7 @@ class Lines(Namespaces):
                 self._run(ORIGIN, f"ip link set to{site} master hub")
                 self._run(site, f"ip address add {self.addresses[site]}/24 dev line")
             stack.callback(self._carriers.close)
-            self._carry(dict.fromkeys(self.lines, Line()))
+            self._carry(self._unlimited())
             yield
 
     @contextmanager
@@ -62,12 +63,15 @@ class Lines(Namespaces):
         with super().shaped(dict.fromkeys(self._servers, self._uplink_mbit) | dict(mbits or {})):
             self._carry(self.lines)
             yield
-            self._carry(dict.fromkeys(self.lines, Line()))
+            self._carry(self._unlimited())
 
     def sent(self, hosts: Iterable[str], site: str = SITE) -> int:
         """The bytes that a site's line has carried to it so far, whichever hosts sent them."""
         with self.inside(ORIGIN):
             return self._counters()[f"to{site}"].sent
+
+    def _unlimited(self) -> dict[str, Line]:
+        return {site: Line(round_trip=line.round_trip) for site, line in self.lines.items()}
 
     def _carry(self, lines: Mapping[str, Line]) -> None:
         self._carriers.close()

@@ -49,7 +49,7 @@ def compare_schemes(arguments: Mapping[str, Any]) -> list[Line]:
     """A line of loads for `auto` and for each scheme that fits, the lowest peak first.
 
     Each scheme gets the placement that suits it. One that cannot serve the setting is left out with
-    a warning.
+    a warning. Behind a line, each also has what crosses that, and the lowest of those is first.
     """
     store, plans = arguments["store"], {AUTO: study.plan(**arguments)}
     for name in fitting_schemes(store, parse_network(store, arguments["down"], {}, None)):
@@ -57,6 +57,7 @@ def compare_schemes(arguments: Mapping[str, Any]) -> list[Line]:
             plans[name] = study.plan(**arguments, scheme=name)
         except UsageError as error:
             say(f"Left out {name}. {error}")
+    on_a_line = bool(arguments["site_link"])
     lines = [
         {
             "scheme": name,
@@ -66,10 +67,11 @@ def compare_schemes(arguments: Mapping[str, Any]) -> list[Line]:
             "segments": loads.segments,
             "cache_files": loads.cache_files,
             "caveat": loads.caveat or "",
+            **({"line_load": loads.line_load} if on_a_line else {}),
         }
         for name, loads in plans.items()
     ]
-    return sorted(lines, key=lambda line: round(line["peak_load"], 6))
+    return sorted(lines, key=lambda line: round(line["line_load" if on_a_line else "peak_load"], 6))
 
 
 def print_comparison(lines: list[Line], form: Literal["table", "csv", "json"]) -> None:
@@ -79,8 +81,9 @@ def print_comparison(lines: list[Line], form: Literal["table", "csv", "json"]) -
         print_csv(sys.stdout, list(lines[0]), (list(line.values()) for line in lines))
     else:
         print("Loads and caches in files, by formula:")
-        cells = ([_cell(value) for value in list(line.values())[:-1]] for line in lines)
-        print_table([_HEADINGS, *cells], right=range(1, len(_HEADINGS)))
+        headings = _HEADINGS + ["line"] * ("line_load" in lines[0])
+        cells = ([_cell(value) for key, value in line.items() if key != "caveat"] for line in lines)
+        print_table([headings, *cells], right=range(1, len(headings)))
         for caveat in dict.fromkeys(filter(None, (line["caveat"] for line in lines))):
             names = ", ".join(line["scheme"] for line in lines if line["caveat"] == caveat)
             print(f"{names}: {caveat}")

@@ -49,6 +49,7 @@ def _document(served: Served) -> dict[str, object]:
     return {
         "wait_seconds": summary._asdict() if summary else None,
         "sent_bytes": served.sent_bytes,
+        "internal_bytes": served.internal,
         "servers": served.sent,
         "neighbours": served.shared,
         "waits": served.waits,
@@ -71,6 +72,8 @@ def _print_bytes(systems: Mapping[str, Served], read_bytes: int) -> None:
         share = f"{served.sent_bytes / read_bytes:.2f}" if read_bytes else "-"
         lines.append([_label(name), *("?" if s is None else format_size(s) for s in sizes), share])
     print_table(lines, right=range(1, len(lines[0])))
+    if internal := next(iter(systems.values())).internal:
+        print(f"Left out of all: {format_size(internal)} that the servers sent each other to sum.")
     shared = next(iter(systems.values())).shared
     if shared:
         size = format_size(sum(filter(None, shared.values())))

@@ -80,6 +80,10 @@ def print_loads(loads: "Loads") -> None:
     shared = {str(user): load for user, load in loads.neighbours.items()}
     _bars(loads.loads, shared, loads.uncoded_load, loads.lower_bound, None)
     print(f"Peak load {loads.peak_load:.4f}; all servers together {sum(loads.loads.values()):.4f}.")
+    if loads.internal_load:
+        print(
+            f"The servers sum their parts, so the line to the site carries {loads.line_load:.4f}."
+        )
     if shared:
         print(f"Sent by {len(shared):,} users to their neighbours: {sum(shared.values()):.4f}.")
     _notes(loads.notes)
@@ -117,6 +121,10 @@ def print_delivery(report: api.DeliveryReport) -> None:
     payload = sum(sent.payload_bytes for sent in report.servers.values())
     wire = sum(sent.wire_bytes for sent in report.servers.values())
     print(f"Total traffic: {format_size(payload)} of payload, {format_size(wire)} with HTTP.")
+    if internal := sum(sent.internal_bytes for sent in report.servers.values()):
+        print(
+            f"The servers summed their parts, and sent the site {format_size(payload - internal)}."
+        )
     if shared:
         payload = sum(sent.payload_bytes for sent in report.neighbours.values())
         print(f"Sent by {len(shared):,} users to their neighbours besides: {format_size(payload)}.")

@@ -229,7 +229,7 @@ def test_a_node_serves_only_its_own_cache_to_its_own_cluster(cluster):
     cluster.proxies["2"].on_request = asked.append
     read(cluster, 1, "file-4")
     cluster.proxies["2"].on_request = None
-    path = re.search(rb"GET (/v1/users/2/bundles/\S+)", b"".join(asked))[1].decode()
+    path = re.search(rb"GET (/v1/users/2/pieces/\S+)", b"".join(asked))[1].decode()
     assert cluster.http("GET", "2", path).status_code == 200
     assert cluster.http("GET", "2", path, token=user_token(new_token())).status_code == 401
     assert cluster.http("GET", "3", path).status_code == 404

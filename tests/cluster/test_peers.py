@@ -75,7 +75,7 @@ async def answering(*replies):
     assert not script
 
 
-async def get(link, path, on_bytes=lambda offset, size: None):
+async def get(link, path, on_bytes=lambda offset, size, length: None):
     return bytes(await link.peers.pipelined(link.url + path, "A", {}, on_bytes))
 
 
@@ -107,7 +107,7 @@ async def test_a_refusal_arrives_as_its_error_and_spares_the_rest():
 
 
 async def test_a_cancelled_request_spares_the_rest():
-    def cancel(offset, size):
+    def cancel(offset, size, length):
         tasks[1].cancel()
 
     async with scripted((3, response(b"one") + response(LARGE) + response(b"3"))) as (pipeline, _):

@@ -43,6 +43,7 @@ def test_a_read_ahead_that_failed_during_a_pause_is_tried_again(start):
     cluster = start(node_options={"1": {"patience": 2}})
     film = cluster.put({"film": LONG})["film"]
     with cluster.reading("1", "/files/film") as response:
+        eventually(lambda: [r.state for r in cluster.client.traffic().requests] == ["paused"])
         cluster.kill("coordinator")
         eventually(lambda: "could not fetch 'film'" in cluster.log("1"))
         revive(cluster)
@@ -80,7 +81,7 @@ def test_readers_that_hang_up_leave_no_error_in_any_log(start):
     cluster = start(proxied=["A", "coordinator"])
     cluster.put({f"film-{number}": 4 * MIB for number in range(4)})
     for number, (node, marker) in enumerate(
-        [("coordinator", "GET /v1/files/"), ("coordinator", "POST /v1/requests "), ("A", "bundles")]
+        [("coordinator", "GET /v1/files/"), ("coordinator", "POST /v1/requests "), ("A", "pieces")]
     ):
         with stalling(cluster, node, marker) as reached:
             connections = [ask(cluster, f"film-{number}") for _ in range(7)]

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_digest
 
 from codedcache.errors import UnavailableError
 from codedcache.web.app import VERSION
-from codedcache.wire.jobs import Receipt
+from codedcache.wire.jobs import Receipt, SendJob
 from codedcache.wire.nodes import BOOT, Heartbeat
 from codedcache.wire.records import RowRecord
 
@@ -89,10 +89,10 @@ class Server(Process):
         return {"damaged": {o.id: "Missing." for o in order.objects if o.id not in self.objects}}
 
     async def plan(self, job, body):
-        self.plans[job] = body.plan
+        self.plans[job] = SendJob.model_validate_json(body).plan
 
-    async def close_job(self, *_):
-        return {}
+    async def counts(self, *_):
+        return [{}]
 
 
 CALLS = {
@@ -107,7 +107,7 @@ CALLS = {
     "GET rows": "versions",
     "GET rows/*": "read_record",
     "PUT jobs/*": "plan",
-    "DELETE jobs/*": "close_job",
+    "GET counts": "counts",
 }
 
 

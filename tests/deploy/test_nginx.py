@@ -20,7 +20,7 @@ from codedcache.coding.placement import Pattern
 from codedcache.plans.pieces import Piece
 from codedcache.tokens import new_token, user_token
 from codedcache.wire.api import DeliveryReport
-from codedcache.wire.pieces import piece_path
+from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
 from tests.cluster.harness import Cluster, eventually
 from tests.deploy.engine import ROOT
@@ -159,8 +159,8 @@ def piece_of(site, server):
     """The path of a piece that has never been fetched."""
     stored = min((site.cluster.folder / server / "objects").iterdir())
     piece = Piece(0, 0, 1 << 20, Pattern("plain", 3, 1, 192), 1, 0, False, 0, 100)
-    name = piece_path(piece, StoredObject(id=stored.name, size=1 << 20), 7)
-    return f"/v1/servers/{server}/bundles/{name}"
+    name = NamedPiece(piece, StoredObject(id=stored.name, size=1 << 20), 7).path
+    return f"/v1/servers/{server}/{name}"
 
 
 def test_the_cache_is_private(site, report):
@@ -188,7 +188,7 @@ def test_a_hung_server_fails_all_its_waiters_with_one_attempt(site):
     token = {"Authorization": f"Bearer {user_token(site.cluster.token)}"}
     path = piece_of(site, "C")
     get = partial(httpx.get, headers=token, trust_env=False, timeout=200)
-    with stalling(site.cluster, "C", "GET /v1/bundles/"), ThreadPoolExecutor(8) as pool:
+    with stalling(site.cluster, "C", "GET /v1/pieces/"), ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(get, [site.url + path] * 8))
     assert [answer.status_code for answer in answers] == [504] * 8
     verdicts = [line.split()[3] for line in site.log.read_text().splitlines() if path in line]

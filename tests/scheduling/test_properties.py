@@ -213,9 +213,9 @@ def busy_times(run, server):
     """When a link sends, if it does so as soon as it has been given a round."""
     times, free = [], 0
     for time, issued in run.rounds:
-        if server in issued.loads:
+        if server in issued.loads.senders:
             start = max(time, free)
-            free = start + issued.loads[server] / SPEED
+            free = start + issued.loads.senders[server] / SPEED
             times.append((start, free))
     return times
 
@@ -250,7 +250,7 @@ def test_no_link_idles_while_work_waits(seed):
         assert idle_while_waiting(run, arrivals, number, range(6)) < allowed
     # Nor do the queues grow: a round is on its way within one other round's time.
     for server in range(6):
-        issued = [time for time, each in run.rounds if server in each.loads]
+        issued = [time for time, each in run.rounds if server in each.loads.senders]
         waits = (start - t for t, (start, _) in zip(issued, busy_times(run, server), strict=True))
         assert max(waits) < 0.7
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from codedcache.coding.placement import Row
+from codedcache.coding.placement import Placement, Row
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError
 from codedcache.planning.one_layer import place_at
@@ -18,6 +18,7 @@ from codedcache.scheduling.events import (
     Progressed,
     Refused,
     Rewound,
+    SiteLinks,
     SpoolState,
 )
 from codedcache.scheduling.scheduler import Scheduler
@@ -160,7 +161,8 @@ def test_a_request_passes_through_its_states():
 @pytest.mark.parametrize("speed", [2e5, 1e6, SPEED])
 @pytest.mark.parametrize("ahead", [MIB // 4, MIB, 3 * MIB, 16 * MIB])
 def test_a_reader_that_stops_is_paused_however_little_is_read_ahead(speed, ahead):
-    driven, events = Driven(limit=ahead), []
+    driven = Driven(limit=ahead)
+    events = [Progressed("a", issued.number, 0, ahead) for issued in driven.answers]
     for tenth in range(1, 200):
         rounds = driven.at(tenth / 10, *events, network=Network(speeds=(speed,) * 6))
         events = [Progressed("a", issued.number, 0, ahead) for issued in rounds]
@@ -196,22 +198,22 @@ def test_a_relay_that_restarts_has_nothing():
         driven = Driven(stop=400_000)
         again = Opened("b", 1, ROWS[1], 0, 0, 400_000, SIZE)
         spools = {"": SpoolState(1 << 30, boot)}
-        return sum(driven.at(9, Closed("a"), again, spools=spools)[0].loads.values())
+        return sum(driven.at(9, Closed("a"), again, spools=spools)[0].loads.senders.values())
 
     assert load_of_a_second_read("") == 0
     assert load_of_a_second_read("another") >= 300_000
 
 
 def test_a_last_block_that_comes_in_two_steps_is_not_waited_for_by_its_own_reader():
-    # A stripe of this pattern ends two thirds into a block, and the file ends within that block.
-    size = 455 * 6144 + 1000
+    # Two stripes of this pattern end a third into a block, and the file ends within that block.
+    size = 2 * 455 * 6144 + 1000
     rows = {1: Row(1, (size,) * 4)}
     conditions = Conditions(place_at(RAID, [rows[1]], 15, 3), rows, [1], LINKS)
     scheduler = Scheduler(RAID)
     opened = Opened("a", 1, rows[1], 0, 0, size, size, batch="x", options=PlanOptions("direct"))
-    (first,) = scheduler.advance([opened], conditions, 0)
-    verified = first.parts[0].stop // 65536 * 65536
-    (last,) = scheduler.advance([Progressed("a", first.number, verified, size)], conditions, 1)
+    _, second = scheduler.advance([opened], conditions, 0)
+    verified = second.parts[0].stop // 65536 * 65536
+    (last,) = scheduler.advance([Progressed("a", second.number, verified, size)], conditions, 1)
     assert last.parts[0].stop == size
 
 
@@ -227,3 +229,52 @@ def test_reads_whose_coding_meets_a_bug_go_alone(monkeypatch, broken):
     rounds = scheduler.advance(opened, conditions, 0) + scheduler.advance([], conditions, 1)
     assert {tuple(part.request for part in issued.parts) for issued in rounds} == {("1",), ("2",)}
     assert [type(error) for error in seen] == [ZeroDivisionError]
+
+
+LINE = Network(speeds=(2 * SPEED,) * 6, site=2 * SPEED)
+EIGHT = [read(0, user + 1, user) for user in range(8)]
+
+
+@pytest.mark.parametrize("down", [(), (1,), (0, 2), (4, 5)])
+def test_a_line_carries_one_servers_load(down):
+    """R_C = (K − t)/(t + 1) = 2 files."""
+    outcome = run(EIGHT, replace(LINE, down=down))
+    assert outcome.line / SIZE == pytest.approx(2, rel=0.01)
+    assert max(outcome.waits) < 1.08 * 2 * SIZE / LINE.site
+
+
+@pytest.mark.parametrize("down", [(), (0,), (0, 3)])
+def test_a_line_carries_only_what_a_lone_reader_lacks(down):
+    outcome = run([read(0, 1, 0)], replace(LINE, down=down))
+    assert outcome.line / SIZE == pytest.approx(0.75, rel=0.01)
+
+
+@pytest.mark.parametrize("round_trip", [0, 0.04, 0.6])
+@pytest.mark.parametrize("speed", [SPEED / 20, SPEED, 2 * SPEED])
+def test_links_of_untold_speed_and_delay_are_filled_and_not_flooded(speed, round_trip):
+    size = round(max(30 * speed, SIZE)) // MIB * MIB
+    rows = {1: Row(1, (size,) * 4)}
+    asked = [Arrival(0, Request(1, 1, 0, 0, size))]
+    network = Network(speeds=(speed,) * 6, favour="traffic")
+    outcome = run_virtual(
+        RAID, rows, Placement(), asked, network, round_trip=round_trip, told=False
+    )
+    assert outcome.waits[0] < 1.1 * size / speed + 6 * round_trip
+    # Once it has learnt the link, it issues nothing long before the link can send it.
+    issued = 0
+    for time, each in outcome.rounds:
+        if time > outcome.waits[0] / 2:
+            sent = size - (outcome.waits[0] - time) * speed
+            assert issued - sent < speed * (2 * round_trip + 0.5) + MIB
+        issued += each.loads.line
+
+
+def test_a_slow_site_does_not_hold_up_a_quick_one():
+    links = {"slow": SiteLinks((SPEED / 50,) * 6), "quick": SiteLinks((SPEED,) * 6)}
+    conditions, scheduler = Conditions(PLACEMENT, ROWS, [1, 2], links=links), Scheduler(RAID)
+    slow = Opened("a", 1, ROWS[1], 0, 0, SIZE, SIZE, "slow")
+    quick = Opened("b", 2, ROWS[2], 0, 0, SIZE, SIZE, "quick")
+    stuck = scheduler.advance([slow], conditions, 0) + scheduler.advance([], conditions, 0.1)
+    rounds = scheduler.advance([quick], conditions, 0.2) + scheduler.advance([], conditions, 0.3)
+    assert [issued.parts[0].request for issued in stuck + rounds] == ["a", "a", "b", "b"]
+    assert rounds[0].loads.line > 5 * stuck[0].loads.line

@@ -23,7 +23,7 @@ from codedcache.plans.plan import Network, Request
 from codedcache.plans.quotas import Quota
 from codedcache.plans.senders import Neighbour
 from codedcache.research.curves import nominal_rows
-from codedcache.wire.pieces import parse_piece, piece_path
+from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
 from tests.memory import NOMINAL, UNEVEN, random_files
 from tests.schemes.test_decoding import PLAIN_SCHEMES, random_network, random_store, seeds
@@ -181,10 +181,10 @@ def test_a_pieces_name_gives_its_segments_and_fits_a_request_line(array):
     quotas = tuple(Quota(user, 1) for user in range(2, array.profiles + 1))
     piece = Piece(0, 0, 9000, pattern_of(Store(), array), 1, 0, True, 0, 64)
     stored = StoredObject(id="a" * 32, size=9000)
-    parsed = parse_piece(piece_path(piece, stored, 0).partition("/")[0], 0, 64).piece
+    parsed = NamedPiece.parse(stored.id, NamedPiece(piece, stored).path.partition("?")[2]).piece
     assert (parsed.pattern.holders == array.holders).all()
     assert parsed.segments.tolist() == piece.segments.tolist()
-    assert len(piece_path(Piece(**vars(piece) | {"quotas": quotas}), stored, 0)) < 8000
+    assert len(NamedPiece(Piece(**vars(piece) | {"quotas": quotas}), stored).path) < 7500
 
 
 def test_a_large_program_runs_in_narrower_slices_and_decodes(monkeypatch):

@@ -125,7 +125,7 @@ def test_counted_loads_follow_the_formula_and_respect_the_bound(seed):
         receiver = Receiver(store, decoders())
         steps = (s for index in range(len(requests)) for s in shares_of(plan, index) if s.leg == 0)
         needed = {f.sender for step in steps for f in receiver.prepare(step).fetches.values()}
-        assert leg_loads(plan, 0).keys() == needed, scheme
+        assert leg_loads(plan, 0).senders.keys() == needed, scheme
 
 
 def test_more_servers_down_than_parity_still_serves_a_home_that_is_up():

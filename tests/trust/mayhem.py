@@ -11,7 +11,7 @@ from tests.trust.model import USERS
 
 PATIENCE = 4
 CHANGE_STEPS = ["/update ", "GET /v1/objects/", "POST /v1/rows", "POST /v1/discard"]
-SENDING_STEPS = ["PUT /v1/jobs/", "GET /v1/bundles/", "DELETE /v1/jobs/"]
+SENDING_STEPS = ["PUT /v1/jobs/", "GET /v1/bundles/", "GET /v1/pieces/", "GET /v1/counts"]
 HINDRANCES = ["full disk", "read-only disk", "hung disk", "pause", "partition"]
 EVERYTHING = {"change", "deliver", "get"}
 

@@ -25,9 +25,11 @@ REQUESTING = {
         "/v1/requests/{request}/progress",
         "/v1/nodes",
     },
+    "A": {"/v1/jobs/{job}"},
     "1-2": {"/v1/users/{user}/fills/{job}", "/v1/users/{user}/requests/{request}"},
 }
-"""All that the users' token may POST to."""
+"""All that the users' token may POST or PUT to."""
+FOR_OPERATORS = "/v1/(?!bundles|pieces|counts)"
 
 
 @pytest.fixture(scope="module")
@@ -61,8 +63,8 @@ def test_every_route_but_health_needs_a_token(cluster, node):
 @pytest.mark.parametrize("node", NODES)
 def test_the_users_token_may_only_request_and_fetch(cluster, node):
     for method, route, path in routes(cluster, node):
-        reading = method in ("GET", "HEAD") and not (node == "A" and re.match("/v1/(?!bun)", route))
-        allowed = reading or (method == "POST" and route in REQUESTING.get(node, ()))
+        reading = method in ("GET", "HEAD") and not (node == "A" and re.match(FOR_OPERATORS, route))
+        allowed = reading or (method in ("POST", "PUT") and route in REQUESTING.get(node, ()))
         status = cluster.http(method, node, path, token=user_token(cluster.token)).status_code
         assert (status == 403) != allowed, (method, route)
         assert status != 401

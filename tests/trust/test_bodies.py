@@ -14,7 +14,7 @@ from codedcache.plans.quotas import Quota
 from codedcache.tokens import user_token
 from codedcache.web.pieces import admit_piece
 from codedcache.wire.nodes import MOST_REPORTED, Culprits, Heartbeat
-from codedcache.wire.pieces import piece_path
+from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
 from tests.trust.faults import cluster_in
 from tests.trust.test_access import NODES, routes
@@ -126,10 +126,10 @@ def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path,
             {"quotas": (Quota(2, 1),), "neighbour": 2} if sender == "2" else {},
         )
         piece = Piece(0, 0, 100, Pattern("plain", 2, 1, width), 1, 0, False, 0, width, **dealt)
-        name = piece_path(piece, StoredObject(id=path.name, size=100), 0)
+        name = NamedPiece(piece, StoredObject(id=path.name, size=100)).path
         prefix = "/v1/users/2" if sender == "2" else "/v1"
         before = cluster.peak_memory(sender)
-        answer = cluster.http("GET", sender, f"{prefix}/bundles/{name}", user_token(cluster.token))
+        answer = cluster.http("GET", sender, f"{prefix}/{name}", user_token(cluster.token))
         assert (answer.status_code, "805,306,368 bytes" in answer.text) == (413, True)
         assert cluster.peak_memory(sender) < before + (64 << 20)
 
@@ -150,5 +150,5 @@ async def test_a_sender_asks_for_the_latest_placement_before_it_refuses_a_piece(
 
     member, width = SimpleNamespace(stripe_bytes=0, beat=beat), 24 << 20
     piece = Piece(0, 0, 100, Pattern("plain", 2, 1, width), 1, 0, False, 0, width)
-    name = piece_path(piece, StoredObject(id="0" * 32, size=100), 0).partition("/")[0]
-    assert (await admit_piece(member, name, 0, width)).piece.grid.offset(width) == 48 << 20
+    query = NamedPiece(piece, StoredObject(id="0" * 32, size=100)).path.partition("?")[2]
+    assert (await admit_piece(member, "0" * 32, query)).piece.grid.offset(width) == 48 << 20

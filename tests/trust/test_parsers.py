@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import random
+import re
 from collections import Counter
 from itertools import islice
 from types import SimpleNamespace
@@ -23,11 +25,11 @@ from codedcache.planning.planner import plan_delivery
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Network, Request
 from codedcache.plans.senders import Neighbour
-from codedcache.web.bundles import Work
 from codedcache.web.disk_watch import Disk
 from codedcache.web.ranges import PACKED, UnsatisfiableError, parse_ranges, unpack_ranges
+from codedcache.web.transfers import Work
 from codedcache.wire.jobs import SendJob
-from codedcache.wire.pieces import piece_path
+from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
 from codedcache_server.jobs import Jobs
 from codedcache_server.objects import Objects
@@ -157,6 +159,7 @@ def decode(plan):
         (Store(2, 2), "split"),
         (Store(2, 2, "msr"), "split with neighbours"),
         (Store(2, 2, "msr"), "rotate"),
+        (Store(2, 2, "msr"), "auto on a line"),
         (Store(2, 1), "pairing"),
         (Store(2, 1), "elimination"),
         (Store(2, 2), "uncoded"),
@@ -170,16 +173,18 @@ def test_a_malformed_plan_is_an_error_and_never_a_crash(tmp_path, store, scheme,
     rows = {row: Row(row, (stored.size,) * 2) for row in (1, 2)}
     scheme, _, sharing = scheme.partition(" ")
     network = Network((), (1e6,) * 4, neighbours=(Neighbour(1, 1e5), Neighbour(2, 3e5)))
-    network = network if sharing else Network()
+    network = {"with neighbours": network, "on a line": Network((1,), (1e6,) * 4, 1e5)}.get(sharing)
+    network = network or Network()
     placement = place_at(store, list(rows.values()), 3, 1, scheme)
     requests = [Request(1, 1, 0), Request(2, 2, 0), Request(3, 1, int(store.layout == "whole"))]
     plan = plan_delivery(store, rows, placement, requests, scheme, network)
-    sound = SendJob(plan=plan, objects=dict.fromkeys(rows, stored))
+    sound = SendJob(
+        plan=plan, objects=dict.fromkeys(rows, (stored,) * store.servers), deliveries=[]
+    )
     jobs, outcomes = jobs_on(objects, tmp_path), Counter()
 
     def send(job):
-        jobs.open("job", job)
-        asyncio.run(jobs.bundle("job", 0, 0))
+        asyncio.run(jobs.part(job, 0, 0))
 
     send(sound)
     decode(plan)
@@ -202,18 +207,40 @@ def test_a_malformed_piece_name_is_an_error_and_never_a_crash(tmp_path):
         writer.write(data)
     jobs, chance, outcomes = jobs_on(objects, tmp_path), random.Random(4), Counter()
     piece = Piece(0, 0, stored.size, Pattern("plain", 3, 1, 192), 1, 0, False, 10, 110)
-    name, work = piece_path(piece, stored, 0).partition("/")[0], Work("", filling=False)
+    query = NamedPiece(piece, stored).path.partition("?")[2]
+
+    def make(query):
+        return asyncio.run(jobs.piece(stored.id, query, Work(""), internal=False)).body
+
     # The first columns are dealt out a byte at a time, and profile 0 lacks segments 2 and 3.
-    assert asyncio.run(jobs.piece(name, 10, 110, work)).body == data[31:330:3] + data[32:330:3]
-    for _ in range(300):
-        identifier, *fields = [*name.split("-"), "a", "6e"]
-        fields[chance.randrange(len(fields))] = f"{chance.choice([0, 1, 2, 3, 64, 65, 2**47]):x}"
-        columns = (int(field, 16) for field in fields[-2:])
+    assert make(query) == data[31:330:3] + data[32:330:3]
+    names = [*re.findall("([a-z]+)=", query), "start", "planes", "held", "fold", "family", "cells"]
+    names += ["stars", "quotas", "neighbour", "helpers", "home", "parity", "code", "other"]
+    values = [0, 1, 2, 3, 64, 65, 2**47, -1, "", "1.1", "0,1", "AAAA", f"1.{stored.id}.5"]
+    for _ in range(600):
+        odd = (
+            f"&{chance.choice(names)}={chance.choice(values)}" for _ in range(chance.randint(1, 2))
+        )
         try:
-            asyncio.run(jobs.piece("-".join([identifier, *fields[:-2]]), *columns, work))
+            make(query + "".join(odd))
             outcomes["ran"] += 1
         except CodedCacheError as error:
             assert error.status < 500  # noqa: PT017
             assert error.__cause__ is None  # noqa: PT017
             outcomes[type(error).__name__] += 1
     assert outcomes.keys() >= {"ran", "ProgramError"}
+    assert not objects.damaged
+
+
+@pytest.mark.parametrize("stated", [100, 70_000, 200_000])
+def test_a_wrong_size_in_a_request_marks_no_object_as_damaged(tmp_path, stated):
+    objects, stored = Objects(tmp_path, "A"), StoredObject(id="a" * 32, size=100_000)
+    with objects.writing(stored) as writer:
+        writer.write(random.Random(5).randbytes(stored.size))
+    with pytest.raises(DamageError):
+        objects.read(StoredObject(id=stored.id, size=stated), 0, stated)
+    assert not objects.damaged
+    os.truncate(tmp_path / "objects" / stored.id, 1 << 16)
+    with pytest.raises(DamageError, match="truncated"):
+        objects.read(stored, 0, stored.size)
+    assert list(objects.damaged) == [stored.id]

@@ -1,6 +1,5 @@
-"""The relay's one route."""
+"""The relay's routes."""
 
-from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any, cast
 
@@ -12,13 +11,14 @@ from codedcache.checksums import Data
 from codedcache.shelf import DEFAULT_CAPACITY
 from codedcache.tokens import user_token
 from codedcache.web.app import BINARY, create_app
-from codedcache.web.bundles import add_bundle_route, bundle_path, work_of
 from codedcache.web.member import Member
 from codedcache.web.ranges import PACKED, Range, content_range, parse_ranges
 from codedcache.web.serving import Gathered, join_head
 from codedcache.web.settings import MemberSettings, SizeSetting
+from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
 from codedcache.wire.nodes import DEADLINE, POPULAR, READERS
-from codedcache_relay.origins import Origins
+from codedcache_relay.gauges import Gauges
+from codedcache_relay.origins import Download, Origins
 from codedcache_relay.spool import Spool
 
 _RANGES_WELCOME = b"accept-ranges", b"bytes"
@@ -37,12 +37,13 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     def state() -> dict[str, Any]:
         # The relay keeps nothing that lasts, so it may join any cluster that accepts its token.
-        return {"cluster": None, "spool": spool.capacity, "links": origins.report()}
+        return {"cluster": None, "spool": spool.capacity, **gauges.report()}
 
     member = Member(settings, "relay", token, url, state)
     metrics = CollectorRegistry()
     spool = Spool(settings.data_dir / "spool", settings.spool, member.disk)
-    origins = Origins(member, metrics)
+    gauges = Gauges(lambda: member.background.start(member.beat()))
+    origins = Origins(member, gauges, metrics)
     gauge = Gauge("codedcache_spool_bytes", "Bundles on disk.", registry=metrics)
     gauge.set_function(lambda: spool.size)
 
@@ -61,17 +62,26 @@ def build(settings: Settings, url: str) -> FastAPI:
         Several ranges come end to end if `Accept` names application/vnd.codedcache.ranges.
         Otherwise a request for several gets the whole bundle.
         """
-        job, leg, index = bundle_path(request)
-        server, path = request.path_params["server"], f"/bundles/{job}/{leg}/{index}"
+        return await answer(request, "/bundles/{}/{}/{}".format(*bundle_path(request)))
+
+    async def piece(request: Request) -> Response:
+        """A sender's piece, or ranges of it, in the same way."""
+        return await answer(request, "/pieces/{}?{}".format(*piece_path(request)))
+
+    async def answer(request: Request, path: str) -> Response:
+        server = request.path_params["server"]
         # One pass over the headers, where each look into Starlette's would be another.
         fields = {k.decode("latin-1"): v.decode("latin-1") for k, v in request.scope["headers"]}
 
         async def download() -> memoryview:
-            deadline = _number(fields, DEADLINE)
+            deadline = _number(fields.get(DEADLINE.lower(), ""))
             seconds = None if deadline is None else deadline / 1000
-            return await origins.download(server, work_of(fields, job), path, seconds)
+            size = _number(fields.get("range", "").rpartition("-")[2]) or 0
+            return await origins.download(
+                Download(server, path, Work.stated(fields), size, seconds)
+            )
 
-        readers, popular = _number(fields, READERS), POPULAR.lower() in fields
+        readers, popular = _number(fields.get(READERS.lower(), "")), POPULAR.lower() in fields
         data = await spool.get(server + path, download, popular=popular, readers=readers)
         ranges, total = _ranges(fields.get("range"), len(data))
         if len(ranges) == 1:
@@ -85,7 +95,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         copied = not readers and 3 * total < len(data)
         return _BundleResponse(206, PACKED, b"".join(parts) if copied else Gathered(parts, total))
 
-    add_bundle_route(app, "/v1/servers/{server}/bundles", bundle)
+    add_transfer_routes(app, "/v1/servers/{server}", bundle, piece)
     return app
 
 
@@ -107,8 +117,7 @@ class _BundleResponse(Response):
         await super().__call__(scope, receive, send)
 
 
-def _number(fields: Mapping[str, str], name: str) -> int | None:
-    stated = fields.get(name.lower(), "")
+def _number(stated: str) -> int | None:
     return int(stated) if stated.isdecimal() and len(stated) < 10 else None
 
 

@@ -1,96 +1,117 @@
-"""Fetching from the senders that the coordinator lists, and no others, and timing their links."""
+"""Fetching from the senders that the coordinator lists, and no others."""
 
 import time
-from collections import defaultdict, deque
+from collections import deque
 from contextlib import suppress
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Counter
 
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError, UnavailableError
-from codedcache.scheduling.speeds import Meter, Reading
-from codedcache.web.bundles import Work
 from codedcache.web.clock import Patience
+from codedcache.web.connection import OnBytes
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
+from codedcache.web.transfers import Work
+from codedcache_relay.gauges import Gauges
+from codedcache_relay.turnstile import Turnstile
 
-_NEWS = 1.5
-"""A speed that has changed by this factor is reported at once, and not with the next heartbeat."""
-_LEAST_PAUSE = 0.1
 _LONGEST_EXCUSE = 200
+
+
+class Download(NamedTuple):
+    """A bundle or a piece to fetch."""
+
+    sender: str
+    path: str
+    work: Work
+    size: int
+    """It has at least this many bytes."""
+    deadline: float | None
+    """The seconds within which a neighbour must have sent it."""
 
 
 class Origins:
     """The storage servers and the users that share, as the relay's sources."""
 
-    def __init__(self, member: Member, metrics: CollectorRegistry) -> None:
-        self._member = member
+    def __init__(self, member: Member, gauges: Gauges, metrics: CollectorRegistry) -> None:
+        self._member, self._gauges, self._turnstile = member, gauges, Turnstile()
         self._logged: deque[str] = deque(maxlen=256)
-        self._meters: dict[str, Meter] = defaultdict(Meter)
-        self._reported: dict[str, Reading] = {}
-        self._reported_at = 0.0
+        self._fetching = 0
         self._fetched = Counter(
             "codedcache_fetched_bytes", "Bundles fetched.", ["server"], registry=metrics
         )
 
-    def report(self) -> dict[str, Reading]:
-        """The links' readings, for a heartbeat."""
-        now = self._reported_at = time.monotonic()
-        readings = {server: meter.reading(now) for server, meter in self._meters.items()}
-        self._reported = {server: reading for server, reading in readings.items() if reading}
-        return self._reported
-
-    async def download(
-        self, server: str, work: Work, path: str, deadline: float | None
-    ) -> memoryview:
-        """A sender's bundle or piece. Only a neighbour is held to the `deadline` in seconds."""
-        if server not in self._member.servers:
+    async def download(self, wanted: Download) -> memoryview:
+        sender, work = wanted.sender, wanted.work
+        if sender not in self._member.servers:
             await self._member.beat()
-        if server not in self._member.servers:
-            raise NotFoundError(f"The cluster has no server {server}.", node=server)
+        if sender not in self._member.servers:
+            raise NotFoundError(f"The cluster has no server {sender}.", node=sender)
         working_on(work.id or "-")
         if work.id not in self._logged:
             self._logged.append(work.id)
             log.info("Fetching bundles.")
-        if not server.isdigit():
-            return await self._fetch(server, f"/v1{path}", work.headers)
+        return await (self._from_neighbour if sender.isdigit() else self._from_server)(wanted)
+
+    async def _from_server(self, wanted: Download) -> memoryview:
+        server, gauges, turnstile = wanted.sender, self._gauges, self._turnstile
+        turnstile.speed, turnstile.round_trip = gauges.line_speed, gauges.round_trip or 0
+        async with turnstile.crossing(server, wanted.size) as crossing:
+            began, first, unfinished = time.monotonic(), not self._fetching, False
+
+            def note(offset: int, size: int, length: int) -> None:
+                nonlocal unfinished
+                if not offset:
+                    gauges.answered(time.monotonic() - began, first=first)
+                gauges.from_server(server, offset, size)
+                if not (unfinished := offset + size != length):
+                    gauges.ended(server)
+                turnstile.note(crossing, max(length - offset - size, 0))
+
+            self._fetching += 1
+            try:
+                return await self._fetch(wanted, f"/v1{wanted.path}", note)
+            finally:
+                self._fetching -= 1
+                if unfinished:
+                    gauges.ended(server)
+
+    async def _from_neighbour(self, wanted: Download) -> memoryview:
+        user = wanted.sender
+
+        def note(offset: int, size: int, _: int) -> None:
+            self._gauges.from_neighbour(user, offset, size)
+
         try:
-            async with Patience(deadline):
-                return await self._fetch(server, f"/v1/users/{server}{path}", work.headers)
+            async with Patience(wanted.deadline):
+                return await self._fetch(wanted, f"/v1/users/{user}{wanted.path}", note)
         except TimeoutError:
-            raise UnavailableError(f"User {server} was too slow in sending.", node=server) from None
+            raise UnavailableError(f"User {user} was too slow in sending.", node=user) from None
         except CodedCacheError as error:
-            if error.__cause__ and error.node != server:
+            if error.__cause__ and error.node != user:
                 raise
             # A neighbour's word on who else is at fault is not taken.
             kind = DamageError if isinstance(error, DamageError) else UnavailableError
-            raise kind(str(error)[:_LONGEST_EXCUSE], node=server) from None
+            raise kind(str(error)[:_LONGEST_EXCUSE], node=user) from None
 
-    async def _fetch(self, server: str, path: str, headers: dict[str, str]) -> memoryview:
-        url, received = self._member.servers[server], 0
+    async def _fetch(self, wanted: Download, path: str, on_bytes: OnBytes) -> memoryview:
+        sender, member = wanted.sender, self._member
+        url, received = member.servers[sender], 0
 
-        def note(offset: int, size: int) -> None:
+        def note(offset: int, size: int, length: int) -> None:
             nonlocal received
             received = offset + size
-            self._measure(server, offset, size)
+            on_bytes(offset, size, length)
 
         try:
-            return await self._member.peers.pipelined(url + path, server, headers, note)
+            return await member.peers.pipelined(url + path, sender, wanted.work.headers, note)
         except UnavailableError:
-            # The server may have come back at another address since the last heartbeat.
+            # The sender may have come back at another address since the last heartbeat.
             with suppress(UnavailableError):
-                await self._member.beat()
-            if received or self._member.servers.get(server, url) == url:
+                await member.beat()
+            if received or member.servers.get(sender, url) == url:
                 raise
-            return await self._fetch(server, path, headers)
+            return await self._fetch(wanted, path, on_bytes)
         finally:
-            self._fetched.labels(server).inc(received)
-
-    def _measure(self, server: str, offset: int, size: int) -> None:
-        now = time.monotonic()
-        reading = self._meters[server].hear(offset, size, now)
-        if reading and now - self._reported_at > _LEAST_PAUSE:
-            last = self._reported.get(server)
-            changes = (new / old for new, old in zip(reading[:3], last or (), strict=False))
-            if not last or any(not 1 / _NEWS < change < _NEWS for change in changes):
-                self._reported_at = now
-                self._member.background.start(self._member.beat())
+            self._fetched.labels(sender).inc(received)

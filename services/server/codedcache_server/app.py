@@ -1,4 +1,4 @@
-"""A storage server's routes. Only bundles may be read with the users' token."""
+"""A storage server's routes. The users' token is enough for what a site needs to fetch bytes."""
 
 import asyncio
 import time
@@ -17,13 +17,19 @@ from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Stor
 from codedcache.errors import DamageError, ForbiddenError, ShortageError, UnavailableError
 from codedcache.limits import MAX_FILE_BYTES, MAX_JSON_BYTES
 from codedcache.web.app import BINARY_BODY, create_app, json_response, read_body
-from codedcache.web.bundles import add_bundle_route, bundle_path, is_piece, work_of
 from codedcache.web.chunks import in_chunks
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.rules import Rule
 from codedcache.web.settings import MemberSettings
 from codedcache.web.stalls import allow_pauses
+from codedcache.web.transfers import (
+    Work,
+    add_part_route,
+    add_transfer_routes,
+    bundle_path,
+    piece_path,
+)
 from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import (
     CHECKSUM_HEADER,
@@ -48,6 +54,9 @@ Settings = MemberSettings
 _SCRUB_STEP = 2 * CHUNK
 _RULES = (
     Rule("/v1/bundles/", ["GET"], users=True),
+    Rule("/v1/pieces/", ["GET"], users=True),
+    Rule("/v1/counts", ["GET"], users=True),
+    Rule("/v1/jobs/", ["PUT"], users=True, limit=MAX_JSON_BYTES, bulky=True),
     Rule("/v1/uploads/", limit=MAX_FILE_BYTES, streamed=True),
     Rule("/v1/rows/", limit=MAX_FILE_BYTES, streamed=True),
     Rule("/v1/", limit=MAX_JSON_BYTES),
@@ -65,7 +74,8 @@ def build(settings: Settings, url: str) -> FastAPI:
         cluster = member.folder.cluster if records.newest or holding else None
         held = {"cluster": cluster, "newest": records.newest, "stamp": stamp}
         damaged = list(objects.damaged)[-MOST_REPORTED:]
-        return held | {"damaged": damaged, "kernel": kernel.path(), "sent": jobs.counts.delivered}
+        sent = {"sent": jobs.counts.delivered, "internal": jobs.counts.internal}
+        return held | sent | {"damaged": damaged, "kernel": kernel.path()}
 
     def look() -> tuple[bool, object]:
         return objects.any(), (objects.stamp(), records.stamp())
@@ -96,18 +106,25 @@ def build(settings: Settings, url: str) -> FastAPI:
     )
 
     async def bundle(request: Request) -> Response:
-        """This server's messages for one slice of one leg of a plan. They never change.
-
-        A piece's name and its first and last column may stand in place of those three.
-        """
+        """This server's messages for one slice of one leg of a plan. They never change."""
         job, leg, index = bundle_path(request)
-        work = work_of(request.headers, job)
-        working_on(work.id or "-")
-        if is_piece(job):
-            return await jobs.piece(job, leg, index, work)
+        working_on(job)
         return await jobs.bundle(job, leg, index)
 
-    add_bundle_route(app, "/v1/bundles", bundle)
+    async def piece(request: Request) -> Response:
+        """The bytes of an object that the query describes. They never change."""
+        work = Work.stated(request.headers)
+        working_on(work.id or "-")
+        return await jobs.piece(*piece_path(request), work, internal=request.scope["operator"])
+
+    async def part(request: Request) -> Response:
+        """This server's part of a slice that another server sums, given a SendJob."""
+        job, leg, index = bundle_path(request)
+        working_on(job)
+        return await jobs.part(await read_body(request, SendJob), leg, index)
+
+    add_transfer_routes(app, "/v1", bundle, piece)
+    add_part_route(app, part)
 
     async def meant_for_us(request: Request) -> None:
         """This process may have taken over the address of one that the coordinator accepted."""
@@ -130,15 +147,15 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     async def open_job(job: JobId, request: Request) -> None:
         """Take a SendJob, whose plan is then served."""
         working_on(job)
-        jobs.open(job, await read_body(request, SendJob))
+        await jobs.open(job, await read_body(request, SendJob), len(await request.body()))
 
-    @router.delete("/jobs/{job}")
-    async def close_job(job: JobId) -> Traffic:
-        """What was sent for a delivery, a placement or a heal, which has ended."""
-        working_on(job)
-        traffic = jobs.close(job)
-        log.info("Sent %d bytes of payload.", traffic.payload_bytes)
-        return traffic
+    @router.get("/counts")
+    async def counts(work: Annotated[list[JobId], Query()]) -> list[Traffic]:
+        """What has been sent for each of some recent deliveries, fills or heals."""
+        for identifier, sent in zip(work, counted := jobs.counts.of(work), strict=True):
+            working_on(identifier)
+            log.info("Sent %d bytes of payload.", sent.payload_bytes)
+        return counted
 
     return router
 

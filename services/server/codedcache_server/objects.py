@@ -74,10 +74,11 @@ class Objects:
             expected = _read(
                 self._checksums / stored.id, first * CHECKSUM, (last - first) * CHECKSUM
             )
-        if len(data) < length:
-            raise self._damage(stored, "is truncated")
-        if block_checksums(data, _seed(stored) + first) != expected:
-            raise self._damage(stored, f"fails its checksum within bytes {start} to {stop}")
+        if len(data) < length or block_checksums(data, _seed(stored) + first) != expected:
+            fault = f"fails its checksum within bytes {start} to {stop}"
+            what = "is truncated" if len(data) < length else fault
+            # Anyone with the users' token can state a size, and that must not start a heal.
+            raise self._fault(what) if self._has_other_size(stored) else self._damage(stored, what)
         return memoryview(data)[start - first * BLOCK : stop - first * BLOCK]
 
     def check(self, stored: StoredObject, start: int, stop: int) -> None:
@@ -169,11 +170,23 @@ class Objects:
         (self._checksums / identifier).stat()
         return (self._data / identifier).stat().st_size
 
+    def _has_other_size(self, stored: StoredObject) -> bool:
+        """Whether the object ends, as its own checksums say it does, at another size."""
+        with self._reading(stored):
+            size = self._size(stored.id)
+            last = max(blocks_in(size) - 1, 0)
+            ending = _read(self._data / stored.id, last * BLOCK, BLOCK)
+            expected = _read(self._checksums / stored.id, last * CHECKSUM, 2 * CHECKSUM)
+        return size != stored.size and block_checksums(ending, _seed(stored) + last) == expected
+
     def _damage(self, stored: StoredObject, what: str) -> ShardError:
         with self._lock:
             self.damaged[stored.id] = None
             for oldest in list(self.damaged)[:-MOST_REPORTED]:
                 self.damaged.pop(oldest, None)
+        return self._fault(what)
+
+    def _fault(self, what: str) -> ShardError:
         return ShardError(
             f"A shard on server {self.server} {what}; upkeep or `codedcache heal {self.server}` "
             "rebuilds it.",

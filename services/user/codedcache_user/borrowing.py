@@ -13,15 +13,15 @@ from codedcache.checksums import checksum
 from codedcache.coding.ndarrays import Bytes
 from codedcache.coding.placement import PLAIN, Pattern
 from codedcache.errors import DamageError
-from codedcache.execution.inputs import Payload
+from codedcache.execution.inputs import Fetch, Payload
 from codedcache.execution.units import CacheUnit
 from codedcache.plans.pieces import Piece
 from codedcache.plans.quotas import Quota
 from codedcache.scheduling.cuts import Uplink
 from codedcache.scheduling.quotas import choose_quotas
 from codedcache.wire.jobs import FillJob
-from codedcache.wire.nodes import DEADLINE, FILL
-from codedcache_user.fetching import Fetcher, Wanted, deadline, whole_piece
+from codedcache.wire.nodes import DEADLINE
+from codedcache_user.fetching import Fetcher, Source, Wanted, deadline
 
 STRIPES_AHEAD = 4
 """Few, since a neighbour's deliveries queue behind them."""
@@ -32,8 +32,8 @@ _LEAST_LINK = 8e6
 class Borrower:
     """One user's fill from the neighbours that a job lists."""
 
-    def __init__(self, identifier: str, job: FillJob, user: int, patience: float) -> None:
-        self._identifier, self._job, self._user, self._patience = identifier, job, user, patience
+    def __init__(self, source: Source, job: FillJob, user: int, patience: float) -> None:
+        self._source, self._job, self._user, self._patience = source, job, user, patience
         self._speeds = dict(job.neighbours)
         self._quotas: dict[Pattern, tuple[Quota, ...]] = {}
 
@@ -93,12 +93,11 @@ class Borrower:
         return [piece for piece in pieces if piece.size]
 
     def _wanted(self, unit: CacheUnit, piece: Piece, *, digest: bool = False) -> Wanted:
-        headers = {FILL: self._identifier}
+        headers = dict(self._source.headers)
         if piece.neighbour:
             # Everyone who fills now may be asking this neighbour too.
             queued = piece.size * STRIPES_AHEAD * self._job.users
             seconds = queued / min(self._speeds[piece.neighbour], _LEAST_LINK)
             headers[DEADLINE] = deadline(seconds, self._patience)
-        # Each fill has its own edition, so it never meets wrong pieces that an earlier one got.
-        edition, row = int(self._identifier[:8], 16), self._job.objects[unit.unit[0].row]
-        return whole_piece(unit.store, row, piece, edition, headers, digest=digest)
+        fetch = Fetch.whole(unit.unit[0].row, piece)
+        return self._source._replace(headers=headers).wanted(fetch, digest=digest)

@@ -13,21 +13,19 @@ from codedcache.coding.store import Store
 from codedcache.errors import (
     CodedCacheError,
     DamageError,
-    ProgramError,
     ShortageError,
     UnavailableError,
 )
-from codedcache.execution.inputs import Fetch, Payload
-from codedcache.plans.pieces import Piece
+from codedcache.execution.inputs import Bundle, Fetch, Payload
 from codedcache.plans.senders import sender_name
 from codedcache.web.clock import awake
 from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Peers
 from codedcache.web.ranges import PACKED, unpack_ranges
 from codedcache.web.tasks import each
+from codedcache.wire.jobs import RowObjects
 from codedcache.wire.nodes import READERS
-from codedcache.wire.pieces import piece_path
-from codedcache.wire.records import StoredObject
+from codedcache.wire.pieces import NamedPiece
 from codedcache_user.selections import Selection, first_bytes, selection_of
 
 RELAY = "relay"
@@ -53,26 +51,28 @@ class Wanted(NamedTuple):
     headers: Mapping[str, str] = {}
 
 
-def bundle_ranges(store: Store, job: str, fetch: Fetch, headers: Mapping[str, str]) -> Wanted:
-    path = f"{job}/{fetch.leg}/{fetch.slice}"
-    return Wanted(sender_name(store, fetch.sender), path, selection_of(fetch.ranges), headers)
+class Source(NamedTuple):
+    """What turns a step's fetches into requests."""
 
+    store: Store
+    objects: RowObjects
+    headers: Mapping[str, str]
+    plan: str = ""
+    """The id of the plan, for bundles."""
+    edition: int = 0
+    """For pieces."""
 
-def whole_piece(
-    store: Store,
-    objects: Sequence[StoredObject | None],
-    piece: Piece,
-    edition: int,
-    headers: Mapping[str, str],
-    *,
-    digest: bool = False,
-) -> Wanted:
-    """A piece of the row with these `objects`; or with `digest`, only its checksum."""
-    if not (stored := objects[piece.server]):
-        raise ProgramError("The plan is malformed: a piece is of an empty slot.")
-    path = piece_path(piece, stored, edition, digest=digest)
-    selection = first_bytes(CHECKSUM if digest else piece.size)
-    return Wanted(sender_name(store, piece.sender), path, selection, headers)
+    def wanted(self, fetch: Fetch, *, digest: bool = False) -> Wanted:
+        """With `digest`, only the checksum of a piece is wanted."""
+        source, sender = fetch.source, sender_name(self.store, fetch.sender)
+        if isinstance(source, Bundle):
+            path = f"bundles/{self.plan}/{source.leg}/{source.slice}"
+        else:
+            row = self.objects[source.row]
+            named = NamedPiece.in_row(self.store, row, source.piece, self.edition)
+            path = named._replace(digest=digest).path
+        selection = first_bytes(CHECKSUM) if digest else selection_of(fetch.ranges)
+        return Wanted(sender, path, selection, self.headers)
 
 
 def deadline(seconds: float, patience: float) -> str:
@@ -203,7 +203,7 @@ class Fetcher:
             pause = min(2 * pause, 1.0)
 
     async def _get(self, wanted: Wanted, part: int) -> list[memoryview]:
-        url = f"{self._relay}/v1/servers/{wanted.server}/bundles/{wanted.path}"
+        url = f"{self._relay}/v1/servers/{wanted.server}/{wanted.path}"
         ranges, stated = wanted.selection.requests[part]
         headers = {"Range": stated, "Accept": f"{PACKED}, */*", **wanted.headers}
         if READERS in headers and part < len(wanted.selection.requests) - 1:

@@ -17,10 +17,11 @@ from codedcache.execution.units import CacheUnit
 from codedcache.web.logs import log
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import FillJob
+from codedcache.wire.nodes import FILL
 from codedcache_user.borrowing import STRIPES_AHEAD, Borrower
 from codedcache_user.budget import Reservation
 from codedcache_user.cache import Cache, stripe_checksum
-from codedcache_user.fetching import Wanted, bundle_ranges
+from codedcache_user.fetching import Source, Wanted
 from codedcache_user.node import UserNode, return_freed_memory
 
 _BORROWED = -1
@@ -49,7 +50,9 @@ async def fill(node: UserNode, user: int, identifier: str) -> int:
     if unwanted:
         await disk.writing.compute(partial(cache.drop, unwanted))
 
-    borrower, fetcher = Borrower(identifier, job, user, node.patience), node.fetcher()
+    # Each fill has its own edition, so it never meets wrong pieces that an earlier one got.
+    source = Source(job.store, job.objects, {FILL: identifier}, edition=int(identifier[:8], 16))
+    borrower, fetcher = Borrower(source, job, user, node.patience), node.fetcher()
 
     # Each data server's files go by themselves, so that all the uplinks are busy at once.
     by_home: dict[int, dict[str, CacheUnit]] = defaultdict(dict)
@@ -62,8 +65,7 @@ async def fill(node: UserNode, user: int, identifier: str) -> int:
                 if home == _BORROWED:
                     wanted = borrower.wanted(unit, stripe)
                 else:
-                    fetches = filler.fetches(unit, stripe).values()
-                    wanted = [bundle_ranges(job.store, identifier, f, {}) for f in fetches]
+                    wanted = list(map(source.wanted, filler.fetches(unit, stripe).values()))
                 yield _Part(name, unit, stripe, wanted)
 
     async def fetch(reservation: Reservation, home: int) -> None:

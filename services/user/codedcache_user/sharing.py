@@ -24,12 +24,12 @@ from codedcache.execution.checks import check_objects, check_plan
 from codedcache.execution.sending import Sender
 from codedcache.limits import UNLIMITED
 from codedcache.web.app import BETWEEN_NODES, Service
-from codedcache.web.bundles import add_bundle_route, bundle_path, is_piece, work_of
 from codedcache.web.logs import working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.web.pieces import admit_piece
+from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
 from codedcache.wire.api import Traffic
-from codedcache.wire.jobs import SharedPlan
+from codedcache.wire.jobs import SendJob
 from codedcache.wire.nodes import JobId
 from codedcache.wire.problems import parse_answer
 from codedcache_user.node import UserNode
@@ -41,26 +41,35 @@ _KEPT_PLANS = 32
 def add_sharing_routes(app: Service, node: UserNode) -> None:
     sharing = _Sharing(node)
 
-    async def bundle(request: Request) -> Response:
-        """This user's messages to its neighbours for one slice of one leg of a plan, or a piece."""
-        job, leg, index = bundle_path(request)
-        user, work = node.user(int(request.path_params["user"])), work_of(request.headers, job)
+    def sharer(request: Request) -> int:
+        user = node.user(int(request.path_params["user"]))
         if not node.share:
             raise ForbiddenError(f"User {user} does not share; its owner may give it --share.")
-        working_on(work.id or "-")
-        if is_piece(job):
-            body, works = await sharing.piece(user, job, leg, index), [work.id] * bool(work.id)
-        else:
-            body, works = await sharing.bundle(user, job, leg, index)
-        own = [f"{identifier}/{user}" for identifier in works]
-        return node.counts.response(body, own, delivered=not work.filling, pace=sharing.pace)
+        return user
 
-    add_bundle_route(app, "/v1/users/{user}/bundles", bundle)
+    def counted(user: int, body: bytes, works: list[str], *, delivered: bool) -> Response:
+        own = [f"{identifier}/{user}" for identifier in works]
+        return node.counts.response(body, own, delivered=delivered, pace=sharing.pace)
+
+    async def bundle(request: Request) -> Response:
+        """This user's messages to its neighbours for one slice of one leg of a plan."""
+        (job, leg, index), user = bundle_path(request), sharer(request)
+        working_on(job)
+        return counted(user, *await sharing.bundle(user, job, leg, index), delivered=True)
+
+    async def piece(request: Request) -> Response:
+        """The bytes of this user's cache that the query describes."""
+        path, user, work = piece_path(request), sharer(request), Work.stated(request.headers)
+        working_on(work.id or "-")
+        body = await sharing.piece(user, *path)
+        return counted(user, body, [work.id] * bool(work.id), delivered=not work.filling)
+
+    add_transfer_routes(app, "/v1/users/{user}", bundle, piece)
 
     @app.get("/v1/users/{user}/sent/{job}", tags=[BETWEEN_NODES])
-    async def sent(user: int, job: JobId) -> Traffic:
+    async def sent(user: int, job: JobId) -> list[Traffic]:
         """What this user has sent to its neighbours for a recent delivery."""
-        return node.counts.by_work.get(f"{job}/{node.user(user)}", Traffic())
+        return node.counts.of([f"{job}/{node.user(user)}"])
 
 
 class _Sharing:
@@ -68,7 +77,7 @@ class _Sharing:
 
     def __init__(self, node: UserNode) -> None:
         self._node, self._sender = node, Sender()
-        self._plans: OrderedDict[str, SharedPlan] = OrderedDict()
+        self._plans: OrderedDict[str, SendJob] = OrderedDict()
         self.pace = Pacer(node.share).chunks if 0 < node.share < UNLIMITED else None
         # A thread of its own, so that the node's own reads never hold up its neighbours'.
         self._worker = node.member.disk.pool("read")
@@ -84,8 +93,8 @@ class _Sharing:
         make = partial(self._sender.shared_bundle, shared.plan, user, leg, index, read)
         return await self._make(user, make), shared.deliveries
 
-    async def piece(self, user: int, name: str, first: int, last: int) -> bytes:
-        piece, stored, digest = await admit_piece(self._node.member, name, first, last)
+    async def piece(self, user: int, identifier: str, query: str) -> bytes:
+        piece, stored, _, digest, *_ = await admit_piece(self._node.member, identifier, query)
         if piece.neighbour != user or digest:
             raise NotFoundError(f"This piece is not one for user {user} to send.")
         which = (
@@ -97,11 +106,11 @@ class _Sharing:
         read = partial(reader.read, check=True)
         return await self._make(user, partial(self._sender.shared_piece, piece, read))
 
-    async def _plan(self, job: str) -> SharedPlan:
+    async def _plan(self, job: str) -> SendJob:
         shared = self._plans.pop(job, None)
         if shared is None:
             reply = await self._node.ask("GET", f"/plans/{job}")
-            shared = parse_answer(SharedPlan, reply, COORDINATOR)
+            shared = parse_answer(SendJob, reply, COORDINATOR)
             check_plan(shared.plan)
             check_objects(shared.plan.rows, shared.objects)
         self._plans[job] = shared

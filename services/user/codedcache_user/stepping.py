@@ -23,7 +23,7 @@ from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import DEADLINE, DELIVERY, POPULAR, READERS, Ticket
 from codedcache.wire.problems import parse_answer
 from codedcache_user.cache import UnitReader
-from codedcache_user.fetching import Fetcher, Wanted, bundle_ranges, deadline, whole_piece
+from codedcache_user.fetching import Fetcher, Source, Wanted, deadline
 from codedcache_user.inquiry import Inquiry
 from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.verifying import Verifier
@@ -113,17 +113,17 @@ class Attempt:
         step, store = assignment.step, assignment.store
         assert not isinstance(step, int)
         prepare = partial(receiver.prepare, step)
-        headers = {}
+        headers = {DELIVERY: assignment.job}
         if assignment.seconds is not None:
             headers[DEADLINE] = deadline(assignment.seconds, self._node.patience)
         if isinstance(step, Excerpt):
             self._row = step.span.row
-            headers |= {DELIVERY: assignment.job} | ({POPULAR: "?1"} if assignment.popular else {})
-            row = assignment.objects[step.span.row]
-            pieces = [whole_piece(store, row, p, step.edition, headers) for p in step.pieces(store)]
+            headers |= {POPULAR: "?1"} if assignment.popular else {}
+            source = Source(store, assignment.objects, headers, edition=step.edition)
+            pieces = [source.wanted(Fetch.whole(self._row, p)) for p in step.pieces(store)]
             return _Step(assignment, receiver, pieces, self._node.compile(prepare))
         if names := [sender_name(store, sender) for sender in assignment.announce]:
-            path = f"{assignment.job}/{step.leg}/{step.slice}"
+            path = f"bundles/{assignment.job}/{step.leg}/{step.slice}"
             self._node.member.background.start(self._fetcher.announce(names, path, headers))
         if receiver.has_compiled(step):
             decoding = prepare()
@@ -134,8 +134,8 @@ class Attempt:
             if receiver.is_large:
                 return_freed_memory()
         headers = headers | {READERS: str(assignment.readers)}
-        fetches = (fetch for fetch in decoding.fetches.values() if isinstance(fetch, Fetch))
-        bundles = [bundle_ranges(store, assignment.job, fetch, headers) for fetch in fetches]
+        source = Source(store, assignment.objects, headers, assignment.job)
+        bundles = list(map(source.wanted, decoding.fetches.values()))
         return _Step(assignment, receiver, bundles, decoding)
 
     async def _make_room(self) -> None:

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence, Set
 
 from codedcache.coding.lanes import LANE
 from codedcache.coding.pda.base import MAX_PROFILES
-from codedcache.coding.placement import Pattern, Span
+from codedcache.coding.placement import PLAIN, Pattern, Span
 from codedcache.coding.store import MAX_MSR_DATA_SERVERS, Store
-from codedcache.execution.filling import FILL
 from codedcache.execution.receiving import Share
 from codedcache.limits import MAX_FILE_BYTES, MAX_USERS
 from codedcache.plans.messages import UNFOLDED
@@ -15,7 +14,7 @@ from codedcache.plans.plan import Frame, Leg, Network, Plan
 from codedcache.plans.quotas import Quota
 from codedcache.plans.senders import Neighbour
 from codedcache.plans.validation import require
-from codedcache.plans.views import view_of
+from codedcache.plans.views import view_for, view_of
 from codedcache.schemes import is_built_in, scheme_named
 
 _MAX_STRIPE_BYTES = 1 << 30
@@ -48,8 +47,9 @@ def check_plan(plan: Plan) -> None:
             require(0 <= want.span < len(leg.spans), "a span is out of range")
             require(0 <= want.home < len(leg.spans[want.span].sizes), "a home is out of range")
             require(leg.spans[want.span].sizes[want.home], "an empty slot is wanted")
-        if leg.scheme != FILL:
-            _check_for_scheme(plan, leg)
+        if leg.adders:
+            _check_summed(plan, leg)
+        _check_for_scheme(plan, leg)
 
 
 def check_objects(rows: Set[int], objects: Mapping[int, object]) -> None:
@@ -63,14 +63,23 @@ def check_share(share: Share) -> None:
     require(leg and 0 <= share.want < len(leg.wants), "a step is for no want")
 
 
+def _check_summed(plan: Plan, leg: Leg) -> None:
+    network = Network(plan.down)
+    require(plan.store.layout == "whole" and leg.pattern.kind == PLAIN, "it cannot be summed")
+    require(scheme_named(leg.scheme).summable, "its scheme cannot be summed")
+    require(set(leg.adders) <= set(network.live(plan.store)), "an adder is not up")
+    require(all(network.reaches(plan.store, w.home) for w in leg.wants), "a file is out of reach")
+
+
 def _check_for_scheme(plan: Plan, leg: Leg) -> None:
     """What every scheme may take for granted, and then what this one needs."""
-    scheme, view, pattern = scheme_named(leg.scheme), view_of(plan.store), leg.pattern
+    scheme, view, pattern = scheme_named(leg.scheme), view_for(plan.store, leg), leg.pattern
     require(leg.scheme in plan.params, "a scheme has no params")
     require(pattern.kind == scheme.caching.kind, "a scheme does not know its caches")
     require(scheme.any_array or not pattern.array.options, "a scheme does not know its array")
     require(leg.wants, "nothing is wanted")
-    require(all(len(s.sizes) == view.store.data_servers for s in leg.spans), "a span is cut short")
+    shards = view_of(plan.store).store.data_servers
+    require(all(len(span.sizes) == shards for span in leg.spans), "a span is cut short")
     network = Network(plan.down, neighbours=tuple(map(Neighbour, leg.neighbours)))
     # Another's scheme may judge by the links' speeds, which a plan does not carry.
     if is_built_in(leg.scheme):
@@ -102,8 +111,18 @@ def check_piece(piece: Piece) -> None:
     require(0 <= piece.profile < pattern.profiles, "a profile is out of range")
     _check_quotas(pattern, piece.quotas)
     require(piece.neighbour in (0, *dict(piece.quotas)), "a neighbour has no quota")
+    require(piece.held is not None or not piece.quotas, "it deals out no side")
     require(len(piece.segments) > 0, "a piece has no segments")
     require(UNFOLDED <= piece.fold < piece.planes.bit_length() - 1, "a fold is out of range")
+
+
+def check_helpers(store: Store, piece: Piece) -> None:
+    """Refuse a piece that its helpers cannot rebuild."""
+    others = set(range(store.servers)) - {piece.server}
+    require(0 <= piece.server < store.data_servers, "a home is out of range")
+    require(len(others.intersection(piece.helpers)) == len(piece.helpers), "no such helper")
+    require(len(piece.helpers) == store.data_servers, "it has too few helpers")
+    require(piece.planes == store.planes and piece.fold == UNFOLDED, "it does not fit the code")
 
 
 def _check_pattern(pattern: Pattern, planes: int) -> None:

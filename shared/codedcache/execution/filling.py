@@ -1,37 +1,28 @@
 """How a user computes its cache from what the servers send."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from codedcache.coding.ndarrays import Bytes, Ints
 from codedcache.coding.parity import combination
-from codedcache.coding.placement import Pattern, Placement, Shard, Span
+from codedcache.coding.placement import PLAIN, Pattern, Placement, Shard, Span
 from codedcache.coding.store import Store, rebuild_factors
-from codedcache.execution.inputs import Fetch, Payload, scratch
+from codedcache.execution.inputs import Fetch, Payload, RowPiece, scratch
 from codedcache.execution.units import CacheUnit, cache_units
 from codedcache.plans.decoding import byte_ranges
-from codedcache.plans.plan import Leg, Plan
+from codedcache.plans.pieces import Piece
 from codedcache.plans.views import view_of
 from codedcache.schemes import caching_of
 
-FILL = "fill"
-"""Stands in for a scheme's name in a leg whose bundles are a server's segments, as they are."""
-
-
-def fill_plan(store: Store, placement: Placement) -> Plan:
-    """One leg for each span of each layer."""
-    legs = [
-        Leg(FILL, layer.pattern, (span,), (), 0, layer.pattern.grid(store).columns(span.length))
-        for layer in placement.layers
-        for span in layer.spans
-    ]
-    return Plan(store, dict(enumerate(legs)))
-
 
 class Filler:
-    """Computes one user's cache units from the bundles of `fill_plan`.
+    """Computes one user's cache units from pieces that have every segment of a stripe.
+
+    All users ask for the same pieces, each for the ranges of its own segments, so a relay fetches
+    each piece once.
 
     `lost` gives, by row, the servers to do without. A lost shard's segments are solved from the
     same segments of L other shards of its row.
@@ -46,19 +37,19 @@ class Filler:
     ) -> None:
         self._store, self._user, self._lost = store, user, lost or {}
         self.units = [unit for layer in placement.layers for unit in cache_units(store, layer)]
-        legs = fill_plan(store, placement).legs
-        self._legs = {(leg.pattern, leg.spans[0]): number for number, leg in legs.items()}
 
     def fetches(self, unit: CacheUnit, stripe: int) -> dict[Shard, Fetch]:
         """By the shard that is fetched, which may be a parity."""
         pattern = unit.layer.pattern
         runs = _held_runs(pattern, pattern.profile_of(self._user))
-        fetches = {}
+        # A piece depends only on the grid, so that of a coded cache is named like a plain one.
+        plain = pattern if pattern.kind == PLAIN else replace(pattern, kind=PLAIN, options=())
+        first, planes, fetches = stripe * pattern.width, self._store.planes, {}
         for shard, span in zip(unit.unit, unit.spans, strict=True):
             for server in self._sources(pattern, span, shard.home, stripe):
                 if width := self._width(pattern, span, server, stripe):
-                    ranges = runs * (self._store.planes * width)
-                    fetch = Fetch(server, self._legs[pattern, span], stripe, ranges)
+                    where = span.start, span.length, plain, planes, 0, None, first, first + width
+                    fetch = Fetch(RowPiece(span.row, Piece(server, *where)), runs * planes * width)
                     fetches[Shard(shard.row, server)] = fetch
         return fetches
 
@@ -83,7 +74,7 @@ class Filler:
 
     def _width(self, pattern: Pattern, span: Span, server: int, stripe: int) -> int:
         grid = pattern.grid(self._store)
-        first, last = grid.clip(stripe, 0, grid.columns(shard_size(self._store, span, server)))
+        first, last = grid.clip(stripe, 0, grid.columns(_shard_size(self._store, span, server)))
         return max(last - first, 0)
 
     def _sources(self, pattern: Pattern, span: Span, home: int, stripe: int) -> tuple[int, ...]:
@@ -108,13 +99,13 @@ class Filler:
         out[...] = program.run(memory).reshape(out.shape)
 
 
-def shard_size(store: Store, span: Span, server: int) -> int:
+def _shard_size(store: Store, span: Span, server: int) -> int:
     """A server's bytes in a span. A parity is as long as the longest data shard."""
     return span.sizes[server] if server < store.data_servers else span.length
 
 
 def _spread(payload: Payload | None, segments: Bytes) -> None:
-    """Fill [segment, plane, column] from a bundle's ranges, cutting columns or adding zeros."""
+    """Fill [segment, plane, column] from a piece's ranges, cutting columns or adding zeros."""
     given = np.concatenate(payload or [np.empty(0, np.uint8)])
     lines = segments.shape[0] * segments.shape[1]
     given = given.reshape(*segments.shape[:2], given.size // lines)[:, :, : segments.shape[2]]

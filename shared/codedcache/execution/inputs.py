@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from codedcache.coding.caching import Cached, Unit
 from codedcache.coding.ndarrays import Bytes, Ints
 from codedcache.coding.placement import Pattern, Shard, Span
 from codedcache.coding.program import Program
+from codedcache.plans.pieces import Piece
 
 Payload: TypeAlias = list[Bytes]
 """What a fetch brings, in the pieces in which it arrived. Joining them would be one more copy."""
@@ -21,15 +22,40 @@ columns from the given one on. Those past the unit's end are zeros."""
 _local = threading.local()
 
 
-@dataclass(frozen=True, eq=False)
-class Fetch:
-    """Some ranges of one bundle."""
+class Bundle(NamedTuple):
+    """Names one sender's messages for one slice of one leg of a plan."""
 
     sender: int
     leg: int
     slice: int
+
+
+class RowPiece(NamedTuple):
+    """Names a piece of the row with this id."""
+
+    row: int
+    piece: Piece
+
+    @property
+    def sender(self) -> int:
+        return self.piece.sender
+
+
+@dataclass(frozen=True, eq=False)
+class Fetch:
+    """Some ranges of one bundle or piece."""
+
+    source: Bundle | RowPiece
     ranges: Ints
     """Ascending lines of [start, stop]."""
+
+    @classmethod
+    def whole(cls, row: int, piece: Piece) -> "Fetch":
+        return cls(RowPiece(row, piece), np.array([[0, piece.size]]))
+
+    @property
+    def sender(self) -> int:
+        return self.source.sender
 
     @property
     def size(self) -> int:

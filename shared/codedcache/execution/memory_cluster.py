@@ -13,10 +13,10 @@ from codedcache.coding.lanes import LANE, deal_lanes
 from codedcache.coding.ndarrays import Bytes
 from codedcache.coding.placement import Pattern, Placement, Row, Shard, Span
 from codedcache.coding.store import Store, generator, layout_of
-from codedcache.execution.filling import Filler, fill_plan
-from codedcache.execution.inputs import Fetch, Payload
+from codedcache.execution.filling import Filler
+from codedcache.execution.inputs import Bundle, Fetch, Payload, RowPiece
 from codedcache.execution.receiving import Receiver, Share, Step, decoders, shares_of
-from codedcache.execution.sending import Sender
+from codedcache.execution.sending import Sender, contributors
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Plan, Request
 from codedcache.plans.senders import user_of
@@ -34,6 +34,8 @@ class Delivered:
     """The bytes that each request took from them, and from neighbours."""
     shared: dict[int, int]
     """By user, the bytes of the bundles that it produced as a neighbour."""
+    internal: int = 0
+    """How much of `sent` went to other servers, to be summed."""
 
 
 class MemoryCluster:
@@ -69,7 +71,7 @@ class MemoryCluster:
         self.placement, self._caches = placement, {}
         for layer in placement.layers:
             alone = Placement((layer,))
-            network, plan = _Bundles(self), fill_plan(self.store, alone)
+            network = _Bundles(self)
             for user in range(1, min(users, layer.pattern.profiles) + 1):
                 filler = Filler(self.store, alone, user)
                 units = self._caches.setdefault((layer.pattern, user - 1), {})
@@ -77,7 +79,7 @@ class MemoryCluster:
                     stripes = units[unit.spans[0].start, unit.unit] = []
                     for stripe in unit.stripes:
                         fetches = filler.fetches(unit, stripe)
-                        payloads = {shard: network.take(plan, f) for shard, f in fetches.items()}
+                        payloads = {shard: network.take(f) for shard, f in fetches.items()}
                         stripes.append(filler.symbols(unit, stripe, payloads).copy())
 
     def cached_bytes(self, user: int) -> int:
@@ -103,14 +105,14 @@ class MemoryCluster:
             decoded, taken = bytearray(size), 0
             for step in steps:
                 decoding = receiver.prepare(step)
-                source = step.plan if isinstance(step, Share) else request.row
-                payloads = [network.take(source, fetch) for fetch in decoding.fetches.values()]
+                plan = step.plan if isinstance(step, Share) else None
+                payloads = [network.take(fetch, plan) for fetch in decoding.fetches.values()]
                 taken += sum(len(part) for payload in payloads for part in payload)
                 offset, data = receiver.decode(decoding, payloads, read)
                 decoded[offset : offset + len(data)] = data.tobytes()
             files.append(bytes(decoded[:size][request.start : request.stop]))
             received.append(taken)
-        return Delivered(files, network.sent, received, dict(network.shared))
+        return Delivered(files, network.sent, received, dict(network.shared), network.internal)
 
     def read_shard(self, server: int, row: int, start: int, stop: int) -> Bytes:
         return self._shards[row][server][start:stop]
@@ -141,36 +143,63 @@ class _Bundles:
     def __init__(self, cluster: MemoryCluster) -> None:
         self.sent = [0] * cluster.store.servers
         self.shared: Counter[int] = Counter()
+        self.internal = 0
         self._cluster, self._sender = cluster, Sender()
         self._made: dict[Hashable, Bytes] = {}
         self._plans: dict[int, Plan] = {}
         """Keeps each plan alive, so that its id stays its own."""
 
-    def take(self, source: Plan | int, fetch: Fetch | Piece) -> Payload:
-        """Ranges of a bundle of a plan, or a piece of a row."""
-        if isinstance(fetch, Piece):
-            assert isinstance(source, int)
-            return [self._once((source, fetch), fetch.sender, partial(self._piece, source, fetch))]
-        assert isinstance(source, Plan)
-        assert fetch.sender not in source.down
-        self._plans[id(source)] = source
-        key = id(source), fetch.sender, fetch.leg, fetch.slice
-        bundle = self._once(key, fetch.sender, partial(self._bundle, source, fetch))
-        return [bundle[start:stop] for start, stop in fetch.ranges.tolist()]
+    def take(self, fetch: Fetch, plan: Plan | None = None) -> Payload:
+        """Ranges of a piece, or of a bundle of `plan`."""
+        source = fetch.source
+        if isinstance(source, RowPiece):
+            made = self._once(source, source.sender, partial(self._piece, *source))
+        else:
+            assert plan is not None
+            assert source.sender not in plan.down
+            self._plans[id(plan)] = plan
+            key = id(plan), source
+            made = self._once(key, source.sender, partial(self._bundle, plan, source))
+        return [made[start:stop] for start, stop in fetch.ranges.tolist()]
 
-    def _bundle(self, plan: Plan, fetch: Fetch) -> Bytes:
-        if user := user_of(fetch.sender):
+    def _bundle(self, plan: Plan, bundle: Bundle) -> Bytes:
+        sender, *where = bundle
+        if user := user_of(sender):
             cache = partial(self._cluster.read_cache, user)
-            return self._sender.shared_bundle(plan, user, fetch.leg, fetch.slice, cache)
-        read = partial(self._cluster.read_shard, fetch.sender)
-        return self._sender.bundle(plan, fetch.sender, fetch.leg, fetch.slice, read)
+            return self._sender.shared_bundle(plan, user, bundle.leg, bundle.slice, cache)
+
+        def own(server: int) -> Bytes:
+            assert server not in plan.down
+            read = partial(self._cluster.read_shard, server)
+            return self._sender.bundle(plan, server, bundle.leg, bundle.slice, read)
+
+        if (servers := contributors(plan, sender, *where)) is None:
+            return own(sender)
+        return self._sender.sum(plan, bundle.leg, bundle.slice, self._gather(sender, servers, own))
 
     def _piece(self, row: int, piece: Piece) -> Bytes:
+        if piece.helpers:
+            cluster, at = self._cluster, piece.start + piece.grid.offset(piece.first)
+            sending = [j for j in piece.helpers if len(cluster.read_shard(j, row, at, at + 1))]
+            helping = self._gather(
+                piece.sender, sending, lambda server: self._piece(row, piece.of_helper(server))
+            )
+            return self._sender.rebuilt_piece(cluster.store, piece, helping)
         if not piece.neighbour:
             return self._sender.piece(piece, partial(self._cluster.read_shard, piece.server, row))
         unit = piece.pattern, (Shard(row, piece.server),), [Span(row, piece.start, ())]
         read = partial(self._cluster.read_cache, piece.neighbour, *unit)
         return self._sender.shared_piece(piece, read)
+
+    def _gather(
+        self, adder: int, servers: list[int], make: Callable[[int], Bytes]
+    ) -> dict[int, Bytes]:
+        """Each server's part, counted as sent unless it is the adder's own."""
+        parts = {server: make(server).copy() for server in servers}
+        for server in parts.keys() - {adder}:
+            self.sent[server] += len(parts[server])
+            self.internal += len(parts[server])
+        return parts
 
     def _once(self, key: Hashable, sender: int, make: Callable[[], Bytes]) -> Bytes:
         if key not in self._made:

@@ -17,13 +17,13 @@ from codedcache.coding.placement import Pattern, Span
 from codedcache.coding.program import Program
 from codedcache.coding.store import Store
 from codedcache.errors import ProgramError
-from codedcache.execution.inputs import Fetch, Payload, ReadCache, load_cached, scratch
+from codedcache.execution.inputs import Bundle, Fetch, Payload, ReadCache, load_cached, scratch
 from codedcache.execution.shapes import LARGE_PROGRAM_BYTES, Programs, shape_key, shape_of
 from codedcache.plans.decoding import Decoder, Received
-from codedcache.plans.pieces import Excerpt, Piece, excerpt_decoder
+from codedcache.plans.pieces import Excerpt, excerpt_decoder
 from codedcache.plans.plan import Frame, Plan
 from codedcache.plans.senders import user_of
-from codedcache.plans.views import view_of
+from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
 
 
@@ -51,7 +51,7 @@ class Decoding:
     """A step that is ready to run once its fetches have come."""
 
     program: Program
-    fetches: dict[Hashable, Fetch | Piece]
+    fetches: dict[Hashable, Fetch]
     """By the program's input."""
     pattern: Pattern
     spans: Sequence[Span]
@@ -117,15 +117,22 @@ class Receiver:
         """Find a step's program and fetches. This can be slow, and may run beside `decode`."""
         if isinstance(step, Excerpt):
             program = excerpt_decoder(self._store, step)
-            pieces = {piece: piece for piece in step.pieces(self._store)}
+            pieces = step.pieces(self._store)
             where = step.pattern, [step.span], [step.first], step.last - step.first
-            return Decoding(program, dict(pieces.items()), *where, 0, step.home)
+            return Decoding(
+                program, {p: Fetch.whole(step.span.row, p) for p in pieces}, *where, 0, step.home
+            )
         leg = step.plan.legs[step.leg]
         (first, last), want = leg.columns(step.slice), leg.wants[step.want]
-        decoder = self._decoder(step)
+        decoder, adder = self._decoder(step), leg.adder(step.slice)
+        # The one server of a summed leg has the number 0.
+        senders = {j: j or adder or 0 for j in decoder.ranges}
         return Decoding(
             decoder.program,
-            {Received(j): Fetch(j, step.leg, step.slice, r) for j, r in decoder.ranges.items()},
+            {
+                Received(j): Fetch(Bundle(senders[j], step.leg, step.slice), ranges)
+                for j, ranges in decoder.ranges.items()
+            },
             leg.pattern,
             leg.spans,
             [first + leg.shift(span) for span in range(len(leg.spans))],
@@ -205,5 +212,6 @@ class Receiver:
 
 
 def _compile(frame: Frame, want: int) -> Decoder:
-    view, scheme = view_of(frame.store), scheme_named(frame.leg.scheme)
-    return view.decoder(frame, scheme.decoder(view.frame(frame), frame.leg.wants[want]))
+    view, scheme = view_for(frame.store, frame.leg), scheme_named(frame.leg.scheme)
+    seen = view.frame(frame)
+    return view.decoder(frame, scheme.decoder(seen, seen.leg.wants[want]))

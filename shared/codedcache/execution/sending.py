@@ -1,7 +1,7 @@
 """A sender's side of a delivery: from a server's shards or a neighbour's cache to its bundles."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -9,16 +9,18 @@ import numpy as np
 
 from codedcache.coding.grid import Grid
 from codedcache.coding.ndarrays import Bytes
+from codedcache.coding.parity import combination
 from codedcache.coding.program import Program
-from codedcache.errors import NotFoundError
-from codedcache.execution.filling import FILL, shard_size
+from codedcache.coding.store import Store, rebuild_factors
+from codedcache.errors import DamageError, NotFoundError
 from codedcache.execution.inputs import ReadCache, load_cached, scratch
 from codedcache.execution.shapes import Programs, shape_key, shape_of
-from codedcache.plans.messages import bundle_program
+from codedcache.plans.decoding import Received
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Frame, Leg, Plan
 from codedcache.plans.senders import sender_of
-from codedcache.plans.views import view_of
+from codedcache.plans.summing import contributions, sum_program
+from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
 
 ReadShard = Callable[[int, int], Bytes]
@@ -39,16 +41,9 @@ class Sender:
         self._programs: Programs[Program] = Programs(lambda program: program.steps.nbytes)
 
     def bundle(self, plan: Plan, server: int, number: int, index: int, read: ReadRow) -> Bytes:
-        """A server's bundle for one slice of one leg."""
+        """A server's bundle for one slice of one leg; or, if the leg is summed, its part."""
         leg, store = _leg_with(plan, number, index), plan.store
         grid, (first, last) = leg.pattern.grid(store), leg.columns(index)
-        if leg.scheme == FILL:
-            last = min(last, grid.columns(shard_size(store, leg.spans[0], server)))
-            if first >= last:
-                raise NotFoundError(f"This server has no part in slice {index} of leg {number}.")
-            span, memory = leg.spans[0], scratch(grid.offset(last - first))
-            _load(grid, partial(read, span.row), span.start, span.length, first, memory)
-            return memory
         program = self._program(plan, leg, last - first, server)
         memory = scratch(program.size)
         for key, span in enumerate(leg.spans):
@@ -56,6 +51,20 @@ class Sender:
                 region, column = memory[program.inputs[key]], first + leg.shift(key)
                 _load(grid, partial(read, span.row), span.start, span.length, column, region)
         return program.run(memory)
+
+    def sum(self, plan: Plan, number: int, index: int, parts: Mapping[int, Bytes]) -> Bytes:
+        """The bundle for one slice of a summed leg, given the parts of its `contributors`."""
+        leg = _leg_with(plan, number, index)
+        first, last = leg.columns(index)
+        program = self._program(plan, leg, last - first, None)
+        return _run_on(program, {Received(server): part for server, part in parts.items()})
+
+    def rebuilt_piece(self, store: Store, piece: Piece, helping: Mapping[int, Bytes]) -> Bytes:
+        """A piece with helpers, given their own pieces. One that is not given is zeros."""
+        factors = rebuild_factors(store, piece.server, piece.helpers)
+        given = factors[:, [piece.helpers.index(server) for server in helping]]
+        program = combination(store, given, piece.size, piece.last - piece.first)
+        return _run_on(program, dict(enumerate(helping.values())))
 
     def shared_bundle(
         self, plan: Plan, user: int, number: int, index: int, read: ReadCache
@@ -83,9 +92,26 @@ class Sender:
         _load(grid, read, piece.start, piece.length, piece.first, memory)
         return piece.take(memory.reshape(grid.segments, grid.planes, -1)).reshape(-1)
 
-    def _program(self, plan: Plan, leg: Leg, width: int, sender: int) -> Program:
+    def _program(self, plan: Plan, leg: Leg, width: int, sender: int | None) -> Program:
         frame = shape_of(plan, leg, width)
         return self._programs.get(shape_key(frame, sender), partial(_compile, frame, sender))
+
+
+def contributors(plan: Plan, server: int, number: int, index: int) -> list[int] | None:
+    """The servers whose parts `server` must sum for a slice, or None if the leg is not summed."""
+    leg = _leg_with(plan, number, index)
+    if leg.adder(index) not in (None, server):
+        raise NotFoundError(f"Another server adds slice {index} of leg {number}.")
+    return list(contributions(plan.store, plan.down, leg)) if leg.adders else None
+
+
+def _run_on(program: Program, inputs: Mapping[Hashable, Bytes]) -> Bytes:
+    memory = scratch(program.size)
+    for key, region in program.inputs.items():
+        if len(inputs[key]) != region.stop - region.start:
+            raise DamageError("Another server has sent a part of the wrong length.")
+        memory[region] = inputs[key]
+    return program.run(memory)
 
 
 def _leg_with(plan: Plan, number: int, index: int) -> Leg:
@@ -111,8 +137,9 @@ def _load(grid: Grid, read: ReadShard, at: int, length: int, first: int, region:
         columns[...] = cells[:, :, first - low : last - low]
 
 
-def _compile(frame: Frame, sender: int) -> Program:
-    view = view_of(frame.store)
-    seen = replace(view.frame(frame), sender=(own := view.sender(sender)))
+def _compile(frame: Frame, sender: int | None) -> Program:
+    """A sender's program; or, with none, that which sums the servers' parts."""
+    view = view_for(frame.store, frame.leg)
+    seen = replace(view.frame(frame), sender=view.sender(sender or 0))
     messages = scheme_named(frame.leg.scheme).messages(seen)
-    return view.bundle(frame, bundle_program(seen, messages, own), sender)
+    return sum_program(frame, messages) if sender is None else view.bundle(frame, messages, sender)

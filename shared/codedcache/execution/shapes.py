@@ -28,12 +28,14 @@ def shape_of(plan: Plan, leg: Leg, width: int) -> Frame:
         first, last, full = 0, width, leg.pattern.segments * plan.store.planes * width
         spans = tuple(Span(s.row, 0, tuple(size and full for size in s.sizes)) for s in spans)
     wants = tuple(replace(want, requests=()) for want in leg.wants)
-    shape = Leg(leg.scheme, leg.pattern, spans, wants, first, last, neighbours=leg.neighbours)
+    # The programs are the same whichever server adds.
+    senders = leg.neighbours, (0,) if leg.adders else ()
+    shape = Leg(leg.scheme, leg.pattern, spans, wants, first, last, (), 0, *senders)
     return Frame(plan.store, plan.down, shape, plan.params[leg.scheme], width)
 
 
-def shape_key(frame: Frame, party: int) -> Hashable:
-    """What identifies the program of one party to a frame: a sender, or a want by its index."""
+def shape_key(frame: Frame, party: int | None) -> Hashable:
+    """What identifies one party's program: a sender's, a want's by its index, or else the sum."""
     return frame.store, frame.down, frame.leg, repr(frame.params), frame.width, party
 
 

@@ -21,7 +21,7 @@ from codedcache.coding.subsets import members_of
 from codedcache.plans.messages import OWN_SHARD, UNFOLDED, Messages
 from codedcache.plans.plan import Frame, Leg, Plan, Request
 from codedcache.plans.senders import sender_name
-from codedcache.plans.views import view_of
+from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
 
 _WIDTH = 720_720
@@ -50,7 +50,7 @@ def list_messages(plan: Plan, requests: Sequence[Request] = ()) -> list[ListedMe
     listed = []
     for number, leg in plan.legs.items():
         frame = Frame(plan.store, plan.down, leg, plan.params[leg.scheme], _WIDTH)
-        seen = view_of(plan.store).frame(frame)
+        seen = view_for(plan.store, leg).frame(frame)
         for message in describe(frame, scheme_named(leg.scheme).messages(seen), requests):
             if len(plan.legs) > 1:
                 message["leg"] = number + 1
@@ -64,13 +64,13 @@ def describe(
     """List one leg's messages, as its scheme wrote them.
 
     In a striped store the scheme writes for a single server, so each of its messages is listed once
-    for every real server that sends a part of it.
+    for every real server that sends a part of it. A summed message is listed under its first adder.
     """
     terms = messages.terms.where(messages.sent[messages.terms.message])
     # The paper lists terms by user, and the first user's segment has the highest number.
     terms = terms.where(np.lexsort((terms.span, -terms.segment, terms.at)))
     written = defaultdict(list)
-    for servers, parts in view_of(frame.store).sent_terms(frame, messages, terms):
+    for servers, parts in view_for(frame.store, frame.leg).sent_terms(frame, messages, terms):
         for server, *term in zip(servers, *(column.tolist() for column in parts), strict=True):
             if text := _term(frame, server, *term[1:]):
                 written[term[0], server].append(text)

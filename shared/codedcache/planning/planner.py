@@ -2,7 +2,8 @@
 
 `plan_delivery` sorts the requests into claims on each layer of the placement. A scheme turns a
 layer's claims into legs, tunes its parameters for them, and predicts each sender's load. Under
-`auto` there are several candidate plans, and `Network.best` picks one by those loads. The nodes
+`auto` there are several candidate plans, and `Network.best` picks one by those loads. Where the
+site's line has a limit, the candidates include those that the servers sum at the origin. The nodes
 write the messages for themselves, from the plan.
 """
 
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +23,10 @@ from codedcache.errors import UnavailableError, UsageError
 from codedcache.planning.demand import NO_LAYER, claims_by_layer, layer_at, stretches
 from codedcache.planning.vetting import UnsoundSchemeError, check_decodable
 from codedcache.plans.legs import Claim, fitted_to_memory
-from codedcache.plans.plan import Leg, Network, Params, Plan, Request
+from codedcache.plans.plan import Leg, Loads, Network, Params, Plan, Request
 from codedcache.plans.senders import Neighbour, code_all, hold_all, sender_of
-from codedcache.plans.views import view_of
+from codedcache.plans.summing import choose_adders, part_shares
+from codedcache.plans.views import View, view_for, view_of
 from codedcache.schemes import AUTO, SCHEMES, all_schemes, caching_of, is_built_in, scheme_named
 
 BASELINE = "uncoded"
@@ -33,11 +36,16 @@ _ALL_UP = Network()
 
 def fitting_schemes(store: Store, network: Network, kind: str | None = None) -> list[str]:
     """The schemes that can run on this store, and under this kind of placement if one is given."""
+    return _fitting(view_of(store), network, kind)
+
+
+def _fitting(view: View, network: Network, kind: str | None) -> list[str]:
     return [
         name
         for name, scheme in all_schemes().items()
         if kind in (None, scheme.caching.kind)
-        and not scheme.misfit(view_of(store).store, view_of(store).network(network))
+        and (scheme.summable or not view.summed)
+        and not scheme.misfit(view.store, view.network(network))
     ]
 
 
@@ -168,15 +176,16 @@ def plan_claims(
     return _choose(store, [_Options(store, placement, claims, network)], scheme, network)
 
 
-def leg_loads(plan: Plan, number: int) -> dict[int, float]:
-    """The bytes that each sender will send for one leg, if any, by formula."""
+def leg_loads(plan: Plan, number: int) -> Loads:
+    """The bytes that one leg will put on each link, by formula."""
     if len(plan.legs) == 1:
-        return plan.sender_loads
-    leg = plan.legs[number]
+        return plan.link_loads
+    store, leg = plan.store, plan.legs[number]
     network = Network(plan.down, neighbours=tuple(map(Neighbour, leg.neighbours)))
-    loads = _loads(plan.store, network, leg.scheme, [leg], plan.params[leg.scheme]).tolist()
-    senders = [*range(plan.store.servers), *map(sender_of, leg.neighbours)]
-    return {sender: load for sender, load in zip(senders, loads, strict=True) if load}
+    cost = _cost(store, view_for(store, leg), network, [leg], plan.params[leg.scheme], leg.scheme)
+    senders = [*range(store.servers), *map(sender_of, leg.neighbours)]
+    loads = {j: load for j, load in zip(senders, cost.loads.tolist(), strict=True) if load}
+    return Loads(loads, float(cost.loads[: store.servers].sum()) - cost.internal)
 
 
 def check_delivery(store: Store, placement: Placement, name: str, network: Network) -> None:
@@ -197,7 +206,9 @@ def _choose(store: Store, options: Sequence["_Options"], scheme: str, network: N
         return _best([option.plan(scheme) for option in options], network)
     names = _automatic(fitting_schemes(store, network))
     tries = [partial(option.plan, name) for option in options for name in names]
-    return _best(_sound([*tries, *(partial(option.plan, None) for option in options)]), network)
+    tries += [partial(option.plan, None) for option in options]
+    tries += [partial(summed.plan, None) for option in options if (summed := option.summed())]
+    return _best(_sound(tries), network)
 
 
 def _sound(tries: Iterable[Callable[[], Plan]]) -> list[Plan]:
@@ -216,15 +227,31 @@ def _automatic(names: Sequence[str]) -> list[str]:
 def _best(plans: Sequence[Plan], network: Network) -> Plan:
     users = [neighbour.user for neighbour in network.neighbours]
     loads = [np.array([*plan.loads, *(plan.shared.get(k, 0) for k in users)]) for plan in plans]
-    return plans[network.best(loads)]
+    return plans[network.best(loads, [plan.internal for plan in plans])]
 
 
-def _loads(store: Store, network: Network, name: str, legs: list[Leg], params: Params) -> Floats:
-    """The bytes that one scheme's legs take from each real server, and then each neighbour."""
-    loads = SCHEMES[name].loads(view_of(store).store, view_of(store).network(network), legs, params)
+class _Cost(NamedTuple):
+    """What some legs take from each real server and then each neighbour, in bytes."""
+
+    loads: Floats
+    internal: float = 0
+    adders: tuple[int, ...] = ()
+
+
+def _cost(
+    store: Store, view: View, network: Network, legs: list[Leg], params: Params, name: str
+) -> _Cost:
+    """The cost of one scheme's legs. If they are summed and have no adders yet, it chooses some."""
+    loads = SCHEMES[name].loads(view.store, view.network(network), view.legs(legs), params)
     if network.neighbours and not SCHEMES[name].shares:
         loads = np.r_[loads, np.zeros(len(network.neighbours))]
-    return view_of(store).loads(network, loads)
+    if not view.summed:
+        return _Cost(view.loads(network, loads))
+    parts = part_shares(store, network.down, legs)
+    adders = legs[0].adders or choose_adders(store, network, parts)
+    turns = np.bincount(adders, minlength=store.servers) / len(adders)
+    internal = loads[0] * parts * (1 - turns)
+    return _Cost(np.r_[internal + loads[0] * turns, loads[1:]], float(internal.sum()), adders)
 
 
 def _with_neighbours(legs: Sequence[Leg], pattern: Pattern, network: Network) -> list[Leg]:
@@ -251,18 +278,35 @@ class _Options:
         placement: Placement,
         claims: Mapping[int, Sequence[Claim]],
         network: Network,
+        view: View | None = None,
     ) -> None:
         self._store, self._network, self._claims = store, network, claims
+        self._placement, self._view = placement, view or view_of(store)
         self._layers = {index: layer_at(store, placement, index) for index in self._claims}
         self._legs = cache(self._legs_for)
         self._tuned = cache(self._tune)
+
+    def summed(self) -> "_Options | None":
+        """The same claims with the servers summing their parts, if that could spare the line."""
+        store, network = self._store, self._network
+        homes = {claim.home for claims in self._claims.values() for claim in claims}
+        if (
+            network.site
+            and store.layout == "whole"
+            and (len(homes) > 1 or not homes.isdisjoint(network.down))
+            and all(network.reaches(store, home) for home in homes)
+            and all(layer.pattern.kind == PLAIN for layer in self._layers.values())
+        ):
+            view = view_of(store, summed=True)
+            return _Options(store, self._placement, self._claims, network, view)
+        return None
 
     def plan(self, preferred: str | None) -> Plan:
         """Use the preferred scheme on each layer that it fits, and elsewhere the layer's best."""
         chosen = {}
         for index in sorted(self._claims, key=lambda index: index == NO_LAYER):
             pattern = self._layers[index].pattern
-            names = fitting_schemes(self._store, self._network, pattern.kind)
+            names = _fitting(self._view, self._network, pattern.kind)
             # Only the paper's array has no options.
             if pattern.array.options:
                 names = [name for name in names if SCHEMES[name].any_array]
@@ -289,14 +333,16 @@ class _Options:
         tuned = {name: self._tuned(name, tuple(indices)) for name, indices in layers.items()}
         servers, neighbours = self._store.servers, self._network.neighbours
         nothing = np.zeros(servers + len(neighbours))
-        loads = sum((loads for _, loads in tuned.values()), nothing).tolist()
+        loads = sum((cost.loads for _, cost in tuned.values()), nothing).tolist()
         shared = {n.user: x for n, x in zip(neighbours, loads[servers:], strict=True) if x}
-        legs = [leg for index, name in chosen.items() for leg in self._legs(name, index)]
+        legs = [
+            replace(leg, adders=adders) if (adders := tuned[name][1].adders) else leg
+            for index, name in chosen.items()
+            for leg in self._legs(name, index)
+        ]
         params = {name: params for name, (params, _) in tuned.items()}
-        down = self._network.down
-        plan = Plan(
-            self._store, dict(enumerate(legs)), down, params, tuple(loads[:servers]), shared
-        )
+        sent = tuple(loads[:servers]), shared, sum(cost.internal for _, cost in tuned.values())
+        plan = Plan(self._store, dict(enumerate(legs)), self._network.down, params, *sent)
         check_decodable(plan)
         return plan
 
@@ -304,20 +350,20 @@ class _Options:
         layer = self._layers[index]
         # Only a coded layer's legs depend on its spans, which can be as many as the rows.
         spans = layer.spans if SCHEMES[name].caching.couples_rows else ()
-        seen = Layer(layer.pattern, view_of(self._store).spans(spans))
-        legs = SCHEMES[name].legs(view_of(self._store).store, seen, self._claims[index])
+        seen = Layer(layer.pattern, self._view.spans(spans))
+        legs = SCHEMES[name].legs(self._view.store, seen, self._claims[index])
         if layer.pattern.kind == PLAIN:
-            legs = [fitted_to_memory(view_of(self._store).store, leg) for leg in legs]
+            legs = [fitted_to_memory(self._view.store, leg) for leg in legs]
         sharing = self._network.neighbours and SCHEMES[name].shares and layer.pattern.t
         return _with_neighbours(legs, layer.pattern, self._network) if sharing else legs
 
-    def _tune(self, name: str, indices: tuple[int, ...]) -> tuple[Params, Floats]:
+    def _tune(self, name: str, indices: tuple[int, ...]) -> tuple[Params, _Cost]:
         """A scheme's parameters and loads for some layers together, since they share the links."""
-        store, network = view_of(self._store).store, view_of(self._store).network(self._network)
+        view, network = self._view, self._network
         try:
             legs = [leg for index in indices for leg in self._legs(name, index)]
-            params = SCHEMES[name].tune(store, network, legs)
-            return params, _loads(self._store, self._network, name, legs, params)
+            params = SCHEMES[name].tune(view.store, view.network(network), view.legs(legs))
+            return params, _cost(self._store, view, network, legs, params, name)
         except Exception as error:
             if is_built_in(name):
                 raise

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codedcache.coding.caching import Cached
-from codedcache.coding.ndarrays import Column, Flags, Ints, Sets, select, table
+from codedcache.coding.ndarrays import Bytes, Column, Flags, Ints, Sets, select, table
 from codedcache.coding.placement import Shard
 from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import folded_plane
@@ -242,17 +242,25 @@ class Draft:
             raise ProgramError(f"The {frame.leg.scheme} scheme names what its sender lacks.")
 
 
-def add_terms(builder: Builder, frame: Frame, terms: Terms, message: Ints, segment: Ints) -> None:
+def add_terms(
+    builder: Builder,
+    frame: Frame,
+    terms: Terms,
+    message: Ints,
+    segment: Ints,
+    factors: Bytes | None = None,
+) -> None:
     """Add the steps that sum terms into messages, given each one's two addresses.
 
     Adding is XOR, so the same steps build a message at its sender and cancel terms at a user.
+    `factors`, as [term, plane], stand in for the terms' own.
     """
     planes = frame.store.planes
     builder.add(
         message[:, None] + terms.plane_offsets(planes),
         (segment + terms.start)[:, None] + np.arange(planes) * frame.width,
         terms.length[:, None],
-        terms.factor[:, None],
+        terms.factor[:, None] if factors is None else factors,
     )
 
 

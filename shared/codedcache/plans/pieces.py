@@ -7,15 +7,17 @@ held side sent too, and the site then has the whole excerpt.
 
 Neighbours send some of a side's segments whole, by their quotas. The rest are divided by columns
 into *cuts*. A cut comes from the home, or from any L other servers, or folded from all the others
-on the msr code. What one server sends for adjacent cuts is one piece, and so is a neighbour's
-quota of one shard.
+on the msr code. The L servers may also sum their bytes at the origin, so that the line carries only
+the home's. What one server sends for adjacent cuts is one piece, and so is a neighbour's quota of
+one shard.
 
 With L = 2, say that the home A sends the columns 0-40, B and P 40-70, and B and Q 70-100. Those are
 three cuts and four pieces: A's 0-40, B's 40-100, P's 40-70 and Q's 70-100.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ from codedcache.coding.placement import Pattern, Shard, Span
 from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import Store, folded_plane, rebuild_factors, repair_factors
 from codedcache.plans.messages import UNFOLDED
+from codedcache.plans.plan import Loads
 from codedcache.plans.quotas import Quota, deal
 from codedcache.plans.senders import sender_of
 
@@ -47,8 +50,8 @@ class Piece:
     pattern: Pattern
     planes: int
     profile: int
-    held: bool
-    """Whether these are the segments that the profile holds, or those that it lacks."""
+    held: bool | None
+    """Whether it has the segments that the profile holds, or those that it lacks; None for all."""
     first: int
     last: int
     """The piece has the columns from `first` up to `last`."""
@@ -58,10 +61,16 @@ class Piece:
     """How the side's segments are dealt out."""
     neighbour: int = 0
     """The user whose quota this is, or 0 for the segments that are left to the servers."""
+    helpers: tuple[int, ...] = ()
+    """If it is rebuilt at the origin, the L servers from whose shards. The first sends it."""
 
     @property
     def sender(self) -> int:
-        return sender_of(self.neighbour) if self.neighbour else self.server
+        return sender_of(self.neighbour) if self.neighbour else (*self.helpers, self.server)[0]
+
+    def of_helper(self, server: int) -> "Piece":
+        """The same columns and segments of a helper's shard."""
+        return replace(self, server=server, helpers=())
 
     @property
     def grid(self) -> Grid:
@@ -69,6 +78,8 @@ class Piece:
 
     @property
     def segments(self) -> Ints:
+        if self.held is None:
+            return np.arange(self.pattern.segments)
         users = [*(quota.user for quota in self.quotas), 0]
         return deal(self.pattern, self.profile, self.held, self.quotas)[users.index(self.neighbour)]
 
@@ -82,8 +93,7 @@ class Piece:
         if self.neighbour:
             holds = self.pattern.held_by(self.pattern.profile_of(self.neighbour))
             return columns.take((np.cumsum(holds) - 1)[self.segments], axis=0)
-        # At t = 0 nothing is cached, so the side is everything and needs no copy.
-        side = columns[self.segments] if self.pattern.t else columns
+        side = columns if len(self.segments) == len(columns) else columns[self.segments]
         if self.fold == UNFOLDED:
             return side
         pairs = side.reshape(len(side), -1, 2, side.shape[2] << self.fold)
@@ -99,6 +109,8 @@ class Cut(NamedTuple):
     senders: tuple[int, ...]
     """The home alone, or L servers, or for a folded cut all but the home."""
     folded: bool = False
+    summed: bool = False
+    """Whether the first of the L servers rebuilds the home's bytes, and sends only those."""
 
 
 class Side(NamedTuple):
@@ -133,7 +145,7 @@ class Excerpt:
         cuts, quotas = (self.held or Side()) if held else self.lacking
         runs: dict[tuple[int, bool], list[list[int]]] = {}
         silent = ended_shards(store, self.pattern, self.span, self.first)
-        for cut in cuts:
+        for cut in (cut for cut in cuts if not cut.summed):
             for server in sorted(set(cut.senders) - silent):
                 own = runs.setdefault((server, cut.folded), [])
                 if own and own[-1][1] == cut.first:
@@ -148,6 +160,11 @@ class Excerpt:
             for (j, folded), own in runs.items()
             for a, b in own
         ]
+        served += [
+            Piece(self.home, start, self.span.length, *which, a, b, UNFOLDED, quotas, 0, helpers)
+            for a, b, helpers, _, summed in cuts
+            if summed
+        ]
         columns = self.first, self.last
         return served + [
             Piece(shard, start, self.span.sizes[shard], *which, *columns, UNFOLDED, quotas, user)
@@ -155,6 +172,16 @@ class Excerpt:
             if segments
             for shard in range(self.home, self.home + store.file_shards)
         ]
+
+
+def piece_loads(store: Store, span: Span, pieces: Iterable[Piece]) -> Loads:
+    """What some pieces of a span put on each link."""
+    senders, line = Counter[int](), 0
+    for piece in pieces:
+        silent = ended_shards(store, piece.pattern, span, piece.first) if piece.helpers else set()
+        senders.update(dict.fromkeys({piece.sender, *set(piece.helpers) - silent}, piece.size))
+        line += 0 if piece.neighbour else piece.size
+    return Loads(senders, line)
 
 
 def side_segments(pattern: Pattern, held: bool) -> int:
@@ -225,7 +252,7 @@ def _factors(store: Store, shard: int, cut: Cut) -> Bytes:
     if cut.folded:
         return repair_factors(store, shard)
     factors = np.zeros((store.planes, store.servers), np.uint8)
-    if shard in cut.senders:
+    if cut.summed or shard in cut.senders:
         factors[:, shard] = 1
     else:
         factors[:, list(cut.senders)] = rebuild_factors(store, shard, cut.senders)

@@ -8,9 +8,9 @@ A plan does not list its messages, of which there can be millions. It is small, 
 which every node works out the same messages for itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from codedcache.plans.senders import Neighbour, sender_of
 Params: TypeAlias = dict[str, Any]
 """What a scheme worked out for one delivery, as JSON values."""
 Favour: TypeAlias = Literal["time", "traffic"]
-"""What a plan minimises first: the time of the slowest link, or all servers' bytes together."""
+"""What a plan minimises first: the time of the slowest link, or the bytes that the site is sent."""
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,15 @@ class Network:
     speeds: tuple[float, ...] = ()
     """Each server's uplink in bytes a second; empty if all are alike."""
     site: float | None = None
-    """The speed of the link that all messages share, in the same unit as `speeds`."""
+    """The speed of the line to the site, which all messages share, in the unit of `speeds`."""
     favour: Favour = "time"
     neighbours: tuple[Neighbour, ...] = ()
     """The users that may send too. If any has a limit, `speeds` must be given.
 
     An array of loads has one for each server, and then one for each of these.
     """
+    warm: int | None = field(default=None, compare=False)
+    """The server that sent to the site last, whose connection is up to speed."""
 
     def live(self, store: Store) -> list[int]:
         return [server for server in range(store.servers) if server not in self.down]
@@ -69,24 +71,40 @@ class Network:
         """The loads without the neighbours'."""
         return loads[: len(loads) - len(self.neighbours)]
 
-    def time(self, loads: Floats) -> float:
-        """How long the slowest link takes. Without speeds, that is the peak load."""
+    def time(self, loads: Floats, internal: float = 0) -> float:
+        """How long the slowest link takes. Without speeds, that is the peak load.
+
+        `internal` is how much of the loads goes from server to server, and so not over the line.
+        """
         served = self.server_loads(loads)
         speeds = [*(self.speeds or [1.0] * len(served)), *(n.speed for n in self.neighbours)]
         slowest = float(np.max(loads / speeds))
         # Neighbours are within the site, so what they send does not cross its link.
-        return max(slowest, float(served.sum()) / self.site) if self.site else slowest
+        return max(slowest, (float(served.sum()) - internal) / self.site) if self.site else slowest
 
-    def best(self, choices: Sequence[Floats]) -> int:
+    def best(self, choices: Sequence[Floats], internal: Sequence[float] = ()) -> int:
         """The index of the best loads: the least in what is favoured, and then in the other aim.
 
         Values that differ only by rounding count as equal, and the earliest of equals wins.
         """
-        times = np.array([self.time(loads) for loads in choices])
-        totals = np.array([self.server_loads(loads).sum() for loads in choices])
+        costs = list(zip(choices, internal or [0.0] * len(choices), strict=True))
+        times = np.array([self.time(*cost) for cost in costs])
+        totals = np.array([self.server_loads(loads).sum() - inner for loads, inner in costs])
         first, second = (times, totals) if self.favour == "time" else (totals, times)
         second[first > first.min() * (1 + 1e-7)] = np.inf
         return int(np.argmax(second <= second.min() * (1 + 1e-7)))
+
+
+class Loads(NamedTuple):
+    """The bytes that something puts on each link."""
+
+    senders: Mapping[int, float]
+    """On the uplink of each server or neighbour that sends any, by its number as a sender."""
+    line: float
+    """On the line to the site."""
+
+    def scaled(self, factor: float) -> "Loads":
+        return Loads({j: load * factor for j, load in self.senders.items()}, self.line * factor)
 
 
 @dataclass(frozen=True)
@@ -123,6 +141,8 @@ class Leg:
     """The columns in a slice, or 0 for a whole stripe's."""
     neighbours: tuple[int, ...] = ()
     """The users that may send in this leg, at most one of each profile."""
+    adders: tuple[int, ...] = ()
+    """If the servers sum their parts at the origin, the one that adds each slice in turn."""
 
     @property
     def slices(self) -> range:
@@ -137,6 +157,10 @@ class Leg:
 
     def shift(self, span: int) -> int:
         return self.shifts[span] if self.shifts else 0
+
+    def adder(self, index: int) -> int | None:
+        """The one server that sends a slice, if the leg is summed."""
+        return self.adders[index % len(self.adders)] if self.adders else None
 
 
 @dataclass(frozen=True)
@@ -154,6 +178,8 @@ class Plan:
     """The bytes that each server will send, by formula."""
     shared: dict[int, float] = field(default_factory=dict)
     """The same for each user that sends anything."""
+    internal: float = 0
+    """How much of `loads` the servers send to each other, to be summed."""
 
     @property
     def rows(self) -> set[int]:
@@ -161,10 +187,10 @@ class Plan:
         return {span.row for leg in self.legs.values() for span in leg.spans}
 
     @property
-    def sender_loads(self) -> dict[int, float]:
-        """The bytes of each server or neighbour that sends any, by its number as a sender."""
+    def link_loads(self) -> Loads:
         served = {server: load for server, load in enumerate(self.loads) if load}
-        return served | {sender_of(user): load for user, load in self.shared.items()}
+        shared = {sender_of(user): load for user, load in self.shared.items()}
+        return Loads(served | shared, sum(self.loads) - self.internal)
 
     @property
     def scheme(self) -> str:

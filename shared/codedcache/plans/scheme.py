@@ -40,6 +40,8 @@ class Scheme(ABC):
     """Whether `tune` and `loads` never list the messages, and so work for any number of them."""
     any_array = False
     """Whether it works on every placement delivery array, and not only on the paper's."""
+    summable = False
+    """Whether the servers may sum its legs at the origin, for which rows must not matter to it."""
 
     @abstractmethod
     def write(self, frame: Frame, draft: Draft) -> None:

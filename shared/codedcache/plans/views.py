@@ -2,10 +2,13 @@
 
 Schemes know only stores of whole files. To them a striped store is a single server with no parity,
 which holds one shard of each file. Whatever they plan for that is then done for every shard.
+
+A store of whole files can be seen as a single server too, if its servers sum their parts of each
+message at the origin. The line to the site then carries only that one server's load.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -18,10 +21,11 @@ from codedcache.coding.program import Program
 from codedcache.coding.store import Store
 from codedcache.limits import UNLIMITED
 from codedcache.plans.decoding import Decoder
-from codedcache.plans.messages import OWN_SHARD, Messages, Terms
-from codedcache.plans.plan import Frame, Network
+from codedcache.plans.messages import OWN_SHARD, Messages, Terms, bundle_program
+from codedcache.plans.plan import Frame, Leg, Network
 from codedcache.plans.senders import Neighbour, user_of
 from codedcache.plans.spreading import column_shares, spread_bundle, spread_decoder, unit_at
+from codedcache.plans.summing import on_one_server, part_program, wanted_files, with_real_caches
 
 
 class View:
@@ -29,6 +33,8 @@ class View:
 
     This base class is the view of a store of whole files, and changes nothing.
     """
+
+    summed = False
 
     def __init__(self, real: Store) -> None:
         self._real = self.store = real
@@ -42,6 +48,9 @@ class View:
 
     def spans(self, spans: tuple[Span, ...]) -> tuple[Span, ...]:
         return spans
+
+    def legs(self, legs: Sequence[Leg]) -> Sequence[Leg]:
+        return legs
 
     def frame(self, frame: Frame) -> Frame:
         return frame
@@ -62,8 +71,9 @@ class View:
     def loads(self, network: Network, loads: Floats) -> Floats:
         return loads
 
-    def bundle(self, frame: Frame, program: Program, sender: int) -> Program:
-        return program
+    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+        """The program from what a sender holds to what it makes of the view's messages."""
+        return bundle_program(self.frame(frame), messages, self.sender(sender))
 
     def decoder(self, frame: Frame, decoder: Decoder) -> Decoder:
         return decoder
@@ -77,7 +87,7 @@ class View:
 
 @dataclass(frozen=True)
 class _OneServer(Store):
-    """A striped store as schemes see it: one server, with the real store's planes and stripes."""
+    """A store seen as one server, with the real store's planes and stripes."""
 
     real: Store = field(default_factory=Store)
 
@@ -90,12 +100,26 @@ class _OneServer(Store):
         return self.real.file_shards
 
 
-class _StripedView(View):
+class _OneServerView(View):
+    """What the two views of a store as one server have in common."""
+
+    def __init__(self, real: Store) -> None:
+        super().__init__(real)
+        self.store = _OneServer(1, 0, real=real)
+
+    def frame(self, frame: Frame) -> Frame:
+        return replace(frame, store=self.store, down=(), leg=self.legs([frame.leg])[0])
+
+    def sender(self, sender: int) -> int:
+        return sender if user_of(sender) else 0
+
+
+class _StripedView(_OneServerView):
     """The view of a striped store as one server. `spreading.py` makes its programs real."""
 
     def __init__(self, real: Store) -> None:
         super().__init__(real)
-        self.store, self.spread = _OneServer(1, 0, real=real), real.data_servers / real.servers
+        self.spread = real.data_servers / real.servers
 
     def network(self, network: Network) -> Network:
         """The network with the live servers as one, and its speeds in bytes of a single shard."""
@@ -115,12 +139,6 @@ class _StripedView(View):
     def spans(self, spans: tuple[Span, ...]) -> tuple[Span, ...]:
         return tuple(replace(span, sizes=span.sizes[:1]) for span in spans)
 
-    def frame(self, frame: Frame) -> Frame:
-        return replace(frame, store=self.store, down=())
-
-    def sender(self, sender: int) -> int:
-        return sender if user_of(sender) else 0
-
     def misfit(self, reason: str) -> str:
         return "a striped store acts as a single server"
 
@@ -133,8 +151,8 @@ class _StripedView(View):
         served[live] = loads[0] * shards / max(len(live), 1)
         return np.append(served, loads[1:] * shards)
 
-    def bundle(self, frame: Frame, program: Program, sender: int) -> Program:
-        return spread_bundle(frame, program, sender)
+    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+        return spread_bundle(frame, super().bundle(frame, messages, sender), sender)
 
     def decoder(self, frame: Frame, decoder: Decoder) -> Decoder:
         return spread_decoder(frame, decoder)
@@ -160,14 +178,52 @@ class _StripedView(View):
                 yield [server] * len(ones), cut
 
 
+class _SummedView(_OneServerView):
+    """The view of whole files whose servers sum their parts. `summing.py` makes its programs real.
+
+    The loads that come back from it are still those of the one server, and then the neighbours'.
+    """
+
+    summed = True
+
+    def network(self, network: Network) -> Network:
+        if not network.neighbours:
+            return Network()
+        return Network((), (network.site or 1,), None, network.favour, network.neighbours)
+
+    def legs(self, legs: Sequence[Leg]) -> Sequence[Leg]:
+        return list(map(on_one_server, legs))
+
+    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+        """For a server this is its part, which goes to the adder."""
+        if user_of(sender):
+            return with_real_caches(frame.leg, super().bundle(frame, messages, sender))
+        return part_program(frame, messages, sender)
+
+    def decoder(self, frame: Frame, decoder: Decoder) -> Decoder:
+        return replace(decoder, program=with_real_caches(frame.leg, decoder.program))
+
+    def sent_terms(
+        self, frame: Frame, messages: Messages, terms: Terms
+    ) -> Iterator[tuple[list[int], Terms]]:
+        spans, homes = np.array(wanted_files(frame.leg))[terms.span].T
+        senders = [sender or frame.leg.adders[0] for sender in messages.server[terms.message]]
+        yield list(map(int, senders)), terms._replace(span=spans, home=homes)
+
+
 _VIEWS = {"whole": View, "striped": _StripedView}
 
 
 @cache
-def view_of(store: Store) -> View:
-    return _VIEWS[store.layout](store)
+def view_of(store: Store, *, summed: bool = False) -> View:
+    return (_SummedView if summed else _VIEWS[store.layout])(store)
+
+
+def view_for(store: Store, leg: Leg) -> View:
+    """The view in which a leg was planned."""
+    return view_of(store, summed=bool(leg.adders))
 
 
 def sends_whole_segments(seen: Store) -> bool:
     """Whether a view's store stands for a striped one, whose messages cannot cut a segment."""
-    return isinstance(seen, _OneServer)
+    return isinstance(seen, _OneServer) and seen.real.layout == "striped"

@@ -19,6 +19,7 @@ from codedcache.tokens import user_token
 from codedcache.transport import http_client
 
 _PAYLOAD = re.compile(r"^codedcache_payload_bytes_total (\S+)$", re.MULTILINE)
+_INTERNAL = re.compile(r"^codedcache_internal_bytes_total (\S+)$", re.MULTILINE)
 _NAMED = 10
 """The most files or users that an error lists."""
 _SETTLING_SECONDS = 0.2
@@ -81,6 +82,9 @@ class Replay:
             {name: _growth(before.get(name), after.get(name)) for name in self._servers},
             {index: error for index, ((_, error),) in enumerate(ended) if error},
             shared={name: _growth(before.get(name), after.get(name)) for name in self._neighbours},
+            internal=sum(
+                _growth(before.get(f"{j}+"), after.get(f"{j}+")) or 0 for j in self._servers
+            ),
         )
 
     def _settled_counters(self) -> dict[str, int]:
@@ -94,18 +98,19 @@ class Replay:
         return counters
 
     def _counters(self) -> dict[str, int]:
-        """The payload so far of each sender that answers."""
+        """The payload so far of each sender that answers; under "A+", what A sent to be summed."""
         counters = {}
         with http_client(self._tls) as http:
             for name, url in (self._servers | self._neighbours).items():
                 token = self._token if name in self._servers else user_token(self._token)
                 get = partial(http.get, headers={"Authorization": f"Bearer {token}"})
                 try:
-                    found = _PAYLOAD.search(get(f"{url}/metrics").text) if url else None
+                    metrics = get(f"{url}/metrics").text if url else ""
                 except httpx.TransportError:
                     continue
-                if found:
-                    counters[name] = int(float(found[1]))
+                for key, pattern in ((name, _PAYLOAD), (f"{name}+", _INTERNAL)):
+                    if found := pattern.search(metrics):
+                        counters[key] = int(float(found[1]))
         return counters
 
 

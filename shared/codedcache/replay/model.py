@@ -78,4 +78,5 @@ def _ours(trace: Trace, setting: Setting, network: Network) -> Served:
         [float(waits.get(index, 0)) for index in range(len(trace.reads))],
         {name: int(sent) for name, sent in zip(store.names, run.sent, strict=True)},
         shared={str(user): run.shared[user] for user, _ in network.neighbours},
+        internal=max(sum(run.sent) - run.line, 0) if network.site else 0,
     )

@@ -27,6 +27,8 @@ class Served:
     """The bytes of each server, by name. None if they could not be counted."""
     shared: Mapping[str, int | None] = field(default_factory=dict, kw_only=True)
     """The same for each user node that shares, under its first user's number."""
+    internal: int = field(default=0, kw_only=True)
+    """How much of `sent` went to other servers, to be summed."""
 
     @property
     def summary(self) -> Summary | None:
@@ -39,4 +41,5 @@ class Served:
 
     @property
     def sent_bytes(self) -> int:
-        return sum(filter(None, self.sent.values()))
+        """What the servers sent to the site."""
+        return sum(filter(None, self.sent.values())) - self.internal

@@ -57,6 +57,13 @@ class Loads:
     """The most segments into which any layer of the placement cuts a file."""
     caveat: str | None = field(default=None, kw_only=True)
     """Set if the segments are too many for a cluster, so that this is only a formula."""
+    internal_load: float = field(default=0, kw_only=True)
+    """How much of `loads` the servers send to each other, if they sum their parts."""
+
+    @property
+    def line_load(self) -> float:
+        """What the servers together send to the site."""
+        return sum(self.loads.values()) - self.internal_load
 
 
 @dataclass(frozen=True)
@@ -164,7 +171,9 @@ def simulate(
     chosen = plan_delivery(store, cluster.rows, placement, asked, scheme, network)
     outcome = cluster.deliver(chosen, asked)
     size = max(1, *(len(files[file]) for file in wanted.values()))
-    counted = replace(chosen, loads=tuple(outcome.sent), shared=dict(outcome.shared))
+    counted = replace(
+        chosen, loads=tuple(outcome.sent), shared=dict(outcome.shared), internal=outcome.internal
+    )
     loads = _loads(cluster.rows, placement, asked, network, counted, size, messages)
     decoded = dict(zip(wanted, outcome.files, strict=True))
     return Simulation(**vars(loads), decoded=[decoded.get(k) for k in range(1, len(requests) + 1)])
@@ -224,6 +233,7 @@ def _loads(
         else None,
         neighbours={user: load / size for user, load in sorted(chosen.shared.items())},
         segments=max((layer.pattern.segments for layer in placement.layers), default=1),
+        internal_load=chosen.internal / size,
     )
 
 

@@ -7,12 +7,12 @@ that goes in and comes out, and `states` the states of a request. The others are
     round_keys   which senders each request may use, and so with whom it can share
     turns        who shares a round with whom
     faults       which requests an exception in planning fails
-    links        how much is queued on each link, in seconds
+    links        what is in flight on each link, and whether it has room
     courses      coded messages for requests that are open together
     excerpts     plain pieces for a request that goes alone; `quotas` and `cuts` say which
                  neighbours and which servers send them
     site         the pieces that a site has already
 
-`speeds` measures the links for it, `reading` says how far a node reads ahead, and `virtual` runs it
-all on a virtual clock.
+`speeds` and `line` measure the links for it, `reading` says how far a node reads ahead, and
+`virtual` runs it all on a virtual clock.
 """

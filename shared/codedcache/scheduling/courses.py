@@ -5,6 +5,7 @@ round at a time, for as long as just those requests can ride. When one joins or 
 get a new course.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -17,18 +18,16 @@ from codedcache.coding.store import Store
 from codedcache.execution.receiving import Share, legs_by_request
 from codedcache.planning.demand import Stretch, file_offset
 from codedcache.planning.planner import leg_loads, plan_claims, plan_delivery
-from codedcache.plans.plan import Leg, Network, Plan
+from codedcache.plans.plan import Leg, Loads, Network, Plan
 from codedcache.plans.senders import sender_of
 from codedcache.scheduling.events import Part
-from codedcache.scheduling.links import Links, Loads
+from codedcache.scheduling.links import LINE, Links
 from codedcache.scheduling.requests import ScheduledRequest
 
-_ROUND_SECONDS = 0.4
-"""A newcomer waits for the round ahead of it, but each round costs every node some work."""
 _BATCH_ROUND_SECONDS = 1.0
+"""Nobody joins a batch, so its rounds are cut only as far as its users' timeouts need."""
 _FEW_SLICES = 4
-_SLIVER_SECONDS = 0.15
-"""A round shorter than this is not worth its requests, so files are padded instead."""
+"""Up to this many, a short last slice would be much of a course's compiling."""
 _COMPILING_SECONDS = 20e-6
 """What each of an array's messages adds to the time for which a new course holds up its users."""
 
@@ -69,12 +68,12 @@ class Course:
         }
 
     def loads(self, number: int) -> Loads:
-        """What each sender will send for a leg's next slice."""
+        """What a leg's next slice will put on each link."""
         leg = self.plan.legs[number]
         if number not in self._loads:
             self._loads[number] = leg_loads(self.plan, number)
         first, last = leg.columns(self._slices[number][0])
-        return _scaled(self._loads[number], (last - first) / (leg.last - leg.first))
+        return self._loads[number].scaled((last - first) / (leg.last - leg.first))
 
     def take(self, number: int) -> list[tuple[ScheduledRequest, Part]]:
         """A leg's next slice."""
@@ -139,8 +138,9 @@ def plan_batch(
     known = dict(enumerate(speeds)) | {sender_of(user): s for user, s in network.neighbours}
 
     def sliced(number: int, leg: Leg) -> Leg:
-        times = (load / known[sender] for sender, load in leg_loads(plan, number).items())
-        seconds = max(times, default=0) / (leg.last - leg.first)
+        loads = leg_loads(plan, number)
+        times = [load / known[sender] for sender, load in loads.senders.items()]
+        seconds = max([loads.line / (network.site or math.inf), *times]) / (leg.last - leg.first)
         stride = leg.stride or leg.pattern.width
         # A stripe is three lanes times a power of two, so its halves still divide into thirds.
         while stride * seconds > _BATCH_ROUND_SECONDS and stride % (24 * LANE) == 0:
@@ -159,29 +159,28 @@ def plan_group(
     scheme: str,
     network: Network,
     links: Links,
-    now: float,
 ) -> Plan:
     """Plan requests of different profiles, in one layer, until the first of them ends there.
 
     A few slices are made equally wide, so that each node compiles one program for them all.
     """
-    (layer, pattern, *_), site = next(iter(group.values())), next(iter(group)).opened.site
+    layer, pattern, *_ = next(iter(group.values()))
     lengths = sorted(stretch.columns for stretch in group.values())
     claims = [
         replace(stretch.claim(store, member.remaining), last=pattern.width, requests=(index,))
         for index, (member, stretch) in enumerate(group.items())
     ]
     # Of each profile's neighbours the plan takes the first, which should be one with little to do.
-    by_work = sorted(
-        network.neighbours, key=lambda n: (links.backlog(sender_of(n.user), now), -n.speed)
-    )
-    plan = plan_claims(
-        store, placement, {layer: claims}, scheme, replace(network, neighbours=tuple(by_work))
-    )
-    seconds = max(links.seconds(plan.sender_loads, site), 1e-9) / pattern.width
-    columns = max(n for n in lengths if (n - lengths[0]) * seconds <= _SLIVER_SECONDS)
+    by_work = sorted(network.neighbours, key=lambda n: (links.backlog(sender_of(n.user)), -n.speed))
+    network = replace(network, neighbours=tuple(by_work), warm=links.warm)
+    plan = plan_claims(store, placement, {layer: claims}, scheme, network)
+    seconds = max(links.seconds(plan.link_loads), 1e-9) / pattern.width
+    senders = 1 if any(leg.adders for leg in plan.legs.values()) else sum(map(bool, plan.loads))
+    round_seconds = links.round_seconds(len(group) * (senders + len(plan.shared)))
+    # What is left of a file that ends a moment later is not worth a course, so others are padded.
+    columns = max(n for n in lengths if (n - lengths[0]) * seconds <= round_seconds / 2)
     most = min(leg.stride or pattern.width for leg in plan.legs.values())
-    widest = min(max(int(_ROUND_SECONDS / seconds), 3 * LANE), most)
+    widest = min(max(int(round_seconds / seconds), 3 * LANE), most)
     count = -(-columns // widest)
     # Slices of whole cells spare the nodes a copy. Rounding up to them pads by at most 3%.
     cell = min(1 << max((columns // count // 32).bit_length() - 1, 0), MAX_CELL)
@@ -190,32 +189,32 @@ def plan_group(
     else:
         stride = min(-(-columns // (count * cell)) * cell, most)
         last = stride * -(-columns // stride)
+    scale = last / pattern.width
     return replace(
         plan,
         legs={n: replace(leg, last=last, stride=stride) for n, leg in plan.legs.items()},
-        loads=tuple(load * last / pattern.width for load in plan.loads),
-        shared=_scaled(plan.shared, last / pattern.width),
+        loads=tuple(load * scale for load in plan.loads),
+        shared={user: load * scale for user, load in plan.shared.items()},
+        internal=plan.internal * scale,
     )
 
 
 def worth_coding(
-    store: Store, pattern: Pattern, users: Sequence[int], columns: int, speed: float
+    store: Store, pattern: Pattern, users: Sequence[int], columns: int, links: Links
 ) -> bool:
     """Whether sharing messages over these columns saves more time than compiling them takes.
 
     Two of 8 users at t = 2 lack 42 segments between them, and need 36 messages. Spread over the
-    servers, each segment that is saved spares the busiest link about half its length.
+    servers, each segment that is saved spares the busiest uplink about half its length, and a line
+    all of it.
     """
     array = pattern.array
     messages = _messages_to(pattern, frozenset(map(pattern.profile_of, users)))
     saved = len(users) * (array.segments - array.held) - messages
-    return saved * store.planes * columns / 2 / speed > array.messages * _COMPILING_SECONDS
+    speed = min(2 * max(map(links.speed, range(store.servers))), links.speed(LINE))
+    return saved * store.planes * columns / speed > array.messages * _COMPILING_SECONDS
 
 
 @lru_cache(maxsize=1024)
 def _messages_to(pattern: Pattern, profiles: frozenset[int]) -> int:
     return pattern.array.messages_to(profiles)
-
-
-def _scaled(loads: Loads, factor: float) -> dict[int, float]:
-    return {key: load * factor for key, load in loads.items()}

@@ -3,6 +3,9 @@
 The columns are divided into 18 equal units. A unit costs the home one unit, or L helpers one each.
 On idle, equal links of a 4+2 store the home takes 8, and the five helpers 8 each of the other 10
 units: all send 4/9 of the bytes, as in `split`. A link that is busy or slow takes fewer.
+
+The line to the site carries L units for each that comes from helpers. Where it is the limit, all
+come from the home; or, if that is down, from helpers that sum their units at the origin.
 """
 
 from bisect import bisect_left
@@ -15,6 +18,7 @@ from codedcache.plans.pieces import Cut
 
 _UNITS = 18
 _LEAST_UNIT_BYTES = 32 << 10
+"""A smaller piece costs more to ask for than it saves."""
 _HELPING_SECONDS = 0.02
 """Reading around the home multiplies the bytes, so it must save at least this much time."""
 
@@ -38,7 +42,7 @@ class Senders(NamedTuple):
     silent: Collection[int]
     """Data servers whose shards have ended. They count as helpers, and need send nothing."""
     uplinks: Mapping[int, Uplink]
-    site: Uplink
+    line: Uplink
 
     def as_one(self, store: Store) -> Uplink:
         """Roughly one link that would send a file's bytes as soon as these together."""
@@ -47,8 +51,8 @@ class Senders(NamedTuple):
         home = [] if self.home is None else [self.uplinks[self.home]]
         speed = sum(link.speed for link in helping) * store.file_shards / max(needed, 1)
         speed += sum(link.speed for link in home)
-        backlog = max(link.backlog for link in (*(home or helping), self.site))
-        return Uplink(backlog, min(speed, self.site.speed))
+        backlog = max(link.backlog for link in (*(home or helping), self.line))
+        return Uplink(backlog, min(speed, self.line.speed))
 
 
 def choose_cuts(
@@ -66,7 +70,16 @@ def choose_cuts(
     options = [_divide(senders, needed, units, size / units, folded=False)]
     if folds:
         options.append(_divide(senders, needed, units, size / units, folded=True))
-    _, direct, shares, folded = min(options, key=lambda option: option[0])
+    finish, direct, shares, folded = min(options, key=lambda option: option[0])
+    if senders.home is not None:
+        alone = max(senders.uplinks[senders.home].finish(size), senders.line.finish(size))
+        if alone <= finish + _HELPING_SECONDS:
+            return (Cut(first, last, (senders.home,)),)
+    elif store.layout == "whole":
+        ends = {server: senders.uplinks[server].finish(size) for server in senders.helpers}
+        helping = sorted(ends, key=lambda server: (ends[server], server))[:needed]
+        if max(senders.line.finish(size), ends[helping[-1]]) < finish:
+            return (Cut(first, last, (*helping, *sorted(senders.silent)), summed=True),)
 
     def column(unit: int) -> int:
         return first + (last - first) * unit // units
@@ -94,10 +107,10 @@ def _divide(
     if senders.home is not None:
         home = [senders.uplinks[senders.home].finish(n * unit) for n in counts]
     helpers = {
-        server: [senders.uplinks[server].finish(n * cost) + _HELPING_SECONDS for n in counts]
+        server: [senders.uplinks[server].finish(n * cost) for n in counts]
         for server in sorted(senders.helpers)
     }
-    site = [senders.site.finish(n * unit + (units - n) * needed * cost) for n in range(units + 1)]
+    site = [senders.line.finish(n * unit + (units - n) * needed * cost) for n in range(units + 1)]
 
     def by(deadline: float) -> tuple[int, dict[int, int]] | None:
         direct = sum(finish <= deadline for finish in home)

@@ -1,13 +1,13 @@
 """What the scheduler is told, and what it answers."""
 
 from collections.abc import Container, Mapping, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 from codedcache.coding.placement import Placement, Row
 from codedcache.errors import CodedCacheError
 from codedcache.execution.receiving import Step
-from codedcache.plans.plan import Favour, Network, Plan, Request
+from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
 from codedcache.schemes import AUTO
 
@@ -94,6 +94,18 @@ class SpoolState(NamedTuple):
     boot: str = ""
 
 
+class SiteLinks(NamedTuple):
+    """The speeds at which one site reaches the servers."""
+
+    speeds: tuple[float, ...]
+    """Each server's uplink."""
+    line: float | None = None
+    probing: bool = False
+    """Whether `line` is only said to be so slow, in order to measure it."""
+    round_trip: float | None = None
+    """The seconds from the relay's request to a server's first byte."""
+
+
 @dataclass(frozen=True)
 class Conditions:
     """The state of the cluster, which the scheduler does not keep for itself."""
@@ -104,13 +116,22 @@ class Conditions:
     filled: Container[int]
     """The users that hold the placement."""
     network: Network = field(default_factory=Network)
-    """Of the servers. Its speeds are empty while none is known."""
+    """The servers that are down and what to favour, with the speeds of a site that has none."""
+    links: Mapping[str, SiteLinks] = field(default_factory=dict)
+    """By site, where its relay has measured them."""
     spools: Mapping[str, SpoolState] = field(default_factory=dict)
     """By site, where that is known."""
     neighbours: Mapping[str, tuple[Neighbour, ...]] = field(default_factory=dict)
     """By site, the users that are up, share, and hold the placement."""
     resting: Set[int] = frozenset()
     """Those of them that have failed lately. They are asked only for what nobody else has."""
+
+    def network_of(self, site: str, *, probes: bool = True) -> Network:
+        """The servers as one site sees them. Its speeds are empty while none is known."""
+        if site not in self.links:
+            return self.network
+        speeds, line, probing, _ = self.links[site]
+        return replace(self.network, speeds=speeds, site=None if probing and not probes else line)
 
 
 class Part(NamedTuple):
@@ -129,8 +150,8 @@ class Round:
 
     number: int
     parts: list[Part]
-    loads: Mapping[int, float]
-    """The bytes that each sender will send, if any, by formula."""
+    loads: Loads
+    """What it will put on each link, by formula."""
     seconds: float | None
     """How soon its neighbours should have sent their parts. None if waiting is the only choice."""
     plan: Plan | None = None

@@ -1,6 +1,5 @@
 """The next excerpt for a request that goes alone: one that the site has, or else a new one."""
 
-from collections import Counter
 from collections.abc import Collection, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,20 +10,17 @@ from codedcache.coding.store import Store, layout_of
 from codedcache.limits import UNLIMITED
 from codedcache.planning.demand import Stretch, file_offset, stretches
 from codedcache.planning.planner import unreachable
-from codedcache.plans.pieces import Excerpt, Side, ended_shards, side_segments
-from codedcache.plans.plan import Network
+from codedcache.plans.pieces import Excerpt, Side, ended_shards, piece_loads, side_segments
+from codedcache.plans.plan import Loads, Network
 from codedcache.plans.quotas import Quota, deal
 from codedcache.plans.senders import Neighbour, sender_of
 from codedcache.scheduling.cuts import Senders, Uplink, choose_cuts
-from codedcache.scheduling.links import Link, Links, Loads
+from codedcache.scheduling.links import LINE, Link, Links
 from codedcache.scheduling.quotas import choose_quotas
+from codedcache.scheduling.reading import LEAST_AHEAD
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Place, Site
-
-_ROUND_SECONDS, _FIRST_ROUND_SECONDS = 0.55, 0.24
-"""The longest that an excerpt may take from one server alone; and on links that have rested."""
-_LEAST_BYTES = 256 << 10
-_SLOW_HOME = 0.7
+from codedcache.scheduling.speeds import CLEARLY_SLOWER
 
 
 class Choice(NamedTuple):
@@ -43,12 +39,14 @@ class Excerpting:
 
     store: Store
     network: Network
-    links: Links
     site: Site
     request: ScheduledRequest
     stretch: Stretch
     """What the request needs next."""
-    now: float
+
+    @property
+    def links(self) -> Links:
+        return self.site.links
 
     def at_site(self) -> tuple[Place, Excerpt] | None:
         """The site's excerpt for the next bytes, if completing it costs less than a new one."""
@@ -65,7 +63,7 @@ class Excerpting:
 
     def choose(self, busy: Collection[Link]) -> Choice:
         """The next excerpt. `busy` servers, which others wait for, are not asked to help."""
-        place, kept = self.at_site() or (None, self._new())
+        place, kept = self.at_site() or (None, self._new(busy))
         sent = []
         if place is None:
             offsets = (
@@ -78,16 +76,15 @@ class Excerpting:
         if kept.held is None and not self._caches(kept):
             kept = replace(kept, held=self._side(kept, True, busy))
             sent += kept.side(self.store, True)
-        loads: Counter[int] = Counter()
-        for piece in sent:
-            loads[piece.sender] += piece.size
         step = replace(kept, held=None) if self._caches(kept) else kept
-        return Choice(step, kept, place, loads)
+        return Choice(step, kept, place, piece_loads(self.store, kept.span, sent))
 
     def can_avoid(self, awaited: Set[Link], busy: Collection[Link]) -> bool:
         """Whether `choose` might leave these links alone. Asking this takes far less time."""
-        if self._home not in (None, *awaited) or self.neighbours.keys() - awaited or self.at_site():
+        if self.neighbours.keys() - awaited or self.at_site():
             return True
+        if LINE in awaited or self._home not in (None, *awaited):
+            return LINE not in awaited
         free, own = self._servers(busy) - awaited, self.stretch.span.sizes[self.request.opened.home]
         ended = {j for j, size in enumerate(self.stretch.span.sizes) if size < own}
         return bool(free) and len(free | ended) >= self.store.data_servers
@@ -105,7 +102,7 @@ class Excerpting:
         if self.network.favour == "traffic":
             return {home}
         spare = set() if self.site.popular(self.request.file) else live.difference(busy)
-        quick = speed(home) / _SLOW_HOME
+        quick = speed(home) / CLEARLY_SLOWER
         return {home} | spare | {j for j in live if speed(j) > quick}
 
     @cached_property
@@ -141,38 +138,41 @@ class Excerpting:
         same = (own.pattern, own.span, profile) == (pattern, excerpt.span, excerpt.profile)
         return same and self.request.cached
 
-    def _new(self) -> Excerpt:
+    def _new(self, busy: Collection[Link]) -> Excerpt:
         """An excerpt with no cuts yet: around the reader's cache, or of the bare bytes."""
-        request, store = self.request, self.store
-        speed = max(map(self.links.speed, self.network.live(store)), default=0)
-        speed = min(speed, self.links.speed(request.opened.site))
-        speed = max(speed, sum(map(self.links.speed, self.neighbours)) / 2)
-        seconds = _ROUND_SECONDS if self.links.proven else _FIRST_ROUND_SECONDS
-        ends = [self._wanted, request.planned + max(int(speed * seconds), _LEAST_BYTES)]
-        ends.append(self.site.next_start(request.file, request.planned) or self._wanted)
-        own = self.stretch
-        ends.append(file_offset(store, own.pattern, own.span, request.opened.home, own.last))
-        bare = replace(request.remaining, stop=min(ends), cached=False)
+        request, store, own = self.request, self.store, self.stretch
+        stop = min(
+            self._wanted,
+            self.site.next_start(request.file, request.planned) or self._wanted,
+            file_offset(store, own.pattern, own.span, request.opened.home, own.last),
+        )
+        bare = replace(request.remaining, stop=stop, cached=False)
         raw = next(stretches(store, request.opened.row, Placement(), bare, ()))
         grid = own.pattern.grid(store)
-        stop = -(-min(ends) // store.file_shards) - own.span.start
-        last = min(own.last, grid.edge_after(grid.columns(stop)))
+        columns = grid.columns(-(-stop // store.file_shards) - own.span.start)
+        own = own._replace(last=min(own.last, grid.edge_after(columns)))
         # A cell of every segment can be far more than a small read wants.
-        around = side_segments(own.pattern, False) * (last - own.first)
-        placed = around <= raw.last - raw.first or self._spares_servers
-        chosen = own._replace(last=last) if placed else raw
-        grid = chosen.pattern.grid(store)
-        last = min(chosen.last, (chosen.first // grid.width + 1) * grid.width)
+        around = side_segments(own.pattern, False) * own.columns
+        chosen = own if around <= raw.columns or self._spares_servers else raw
         profile = chosen.pattern.profile_of(request.opened.user)
-        where = chosen.pattern, chosen.span, request.opened.home, profile, chosen.first, last
-        return Excerpt(*where, Side(), None if chosen.pattern.t else Side(), self.site.edition)
+        where = chosen.pattern, chosen.span, request.opened.home, profile, chosen.first
+        held = None if chosen.pattern.t else Side()
+        return Excerpt(*where, self._last(chosen, busy), Side(), held, self.site.edition)
+
+    def _last(self, stretch: Stretch, busy: Collection[Link]) -> int:
+        """Where a round's worth of a stretch ends. What is left of its stripe is divided evenly."""
+        servers, grid = self._senders(busy, set()), stretch.pattern.grid(self.store)
+        speed = servers.as_one(self.store).speed + sum(map(self.links.speed, self.neighbours))
+        seconds = self.links.round_seconds(len(servers.uplinks) + len(self.neighbours))
+        end = min(stretch.last, (stretch.first // grid.width + 1) * grid.width)
+        size = grid.offset(end - stretch.first) * self.store.file_shards
+        rounds = max(round(size / max(speed * seconds, LEAST_AHEAD)), 1)
+        return min(grid.edge_after(stretch.first + -(-(end - stretch.first) // rounds)), end)
 
     def _side(self, excerpt: Excerpt, held: bool, busy: Collection[Link]) -> Side:
-        store, able = self.store, self._servers(busy)
+        store = self.store
         silent = ended_shards(store, excerpt.pattern, excerpt.span, excerpt.first)
-        uplinks = {server: self._uplink(server) for server in able}
-        site = self._uplink(self.request.opened.site)
-        senders = Senders(self._home, able - silent - {self._home}, silent, uplinks, site)
+        senders = self._senders(busy, silent)
         which = excerpt.pattern, excerpt.profile, held
         quotas: tuple[Quota, ...] = ()
         if self.neighbours:
@@ -186,5 +186,12 @@ class Excerpting:
         cuts = choose_cuts(store, senders, excerpt.first, excerpt.last, left * store.planes)
         return Side(cuts, quotas)
 
+    def _senders(self, busy: Collection[Link], silent: set[int]) -> Senders:
+        able = self._servers(busy)
+        uplinks = {server: self._uplink(server) for server in able}
+        return Senders(
+            self._home, able - silent - {self._home}, silent, uplinks, self._uplink(LINE)
+        )
+
     def _uplink(self, link: Link) -> Uplink:
-        return Uplink(self.links.backlog(link, self.now), self.links.speed(link))
+        return Uplink(self.links.backlog(link), self.links.speed(link))

@@ -1,31 +1,39 @@
-"""How much is queued on each link, in seconds.
+"""What is in flight on one site's links, and whether they have room for more.
 
-The scheduler cannot see the queues. It predicts them from the rounds that it has issued and the
-links' speeds, and corrects that whenever a user reports a round. A round that nobody fetches, as
-that of a hung user, simply runs out of time, so it holds nobody up.
+This is flow control by a window, as in TCP. A round is *in flight* from when it is issued until a
+user reports it. Of those on a link, the oldest may be about to arrive. The ones behind it must keep
+the link busy until that report has come back and the next round has gone out, which takes a round
+trip. So a link has room while they amount to less than its speed times the round trip, and a little
+more. Issuing any sooner would only fix plans that a newcomer could still have joined.
 """
 
+import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Final, Literal, TypeAlias
 
-from codedcache.plans.plan import Network
+from codedcache.plans.plan import Loads, Network
 from codedcache.plans.senders import Neighbour, sender_of
 
-LEAD_SECONDS = 0.13
-"""A link gets its next round when this much is left on it: enough to carry that to the nodes."""
-_LEAD_SHARE = 0.4
-"""A long round has many users, who keep the processors busy, so it is issued a little earlier."""
-_DECODING_SECONDS = 0.4
-"""A report that is later than predicted by less than this says nothing about the link."""
-_RESTING_SECONDS, _FORGET_SECONDS = 0.2, 5
-_FIRST_SPEED, _LEAST_SPEED = 8e6, 1e6
-_TELLING_BYTES = 128 << 10
-_CLOSE_SECONDS = 0.03
-Loads = Mapping[int, float]
-"""Bytes by sender."""
-Link = int | str
-"""A sender's uplink, by its number, or a site's link, by the site's name."""
+ROUND_SECONDS = 0.15
+"""How long a round keeps a link busy. A newcomer waits for one or two, so they are short."""
+_FETCH_SECONDS = 0.006
+"""A round is at least this long for each fetch in it, so that fetching takes little processor."""
+_GAIN, _JITTER_SECONDS = 1.25, 0.05
+"""The window's margins: one lets a link show that it is faster, and one is for a busy processor."""
+_FIRST_SPEED, _SAFE_SPEED = 2e6, 8e6
+"""What an unmeasured link is taken to carry; and the most that a rested one is, until rounds have
+borne out more. As in TCP's slow start, a link that has slowed must not get seconds of work."""
+_PATIENCE = 1.5
+"""A round times out after this many times as long as it should take."""
+_REST_SECONDS = 5
+"""After this long with no report, the links count as rested."""
+_SAMPLES = 4
+"""How many rounds the speed and the round trip are judged by."""
+LINE: Final = "line"
+Link: TypeAlias = int | Literal["line"]
+"""A sender's uplink, by its number, or the line to the site."""
 
 
 @dataclass(eq=False)
@@ -35,135 +43,146 @@ class Flight:
     number: int
     issued: float
     loads: dict[Link, float]
+    seconds: float
+    """How long its slowest link needs for it."""
+    timeout: float
+    """When it stops counting. One that nobody fetches must not hold the links for good."""
+    delivered: dict[Link, float]
+    """What each of its links had delivered when it was issued."""
+    first: bool
+    """Whether the links were idle then, so that it waits for no other."""
     arrived: float | None = None
     """When the first of its users reported it."""
 
 
 class Links:
-    """The scheduler's model of the queues on the senders' uplinks, and on each site's own link."""
+    """The rounds in flight to one site, with the speeds and the round trip that they show."""
 
     def __init__(self, servers: int) -> None:
         self._servers = servers
-        self._network = Network()
-        self._shares: dict[Link, float] = {}
-        """The speed of each neighbour that has been heard of."""
-        self._queues: dict[Link, deque[Flight]] = defaultdict(deque)
-        self._freed: dict[Link, float] = defaultdict(float)
-        """When the round before the queue's first left the link."""
-        self._free_at: dict[Link, float] = {}
-        """When each queue will be empty, remembered until something changes."""
-        self._seen: deque[float] = deque(maxlen=4)
-        """The speeds at which the last few rounds came, decoding included."""
-        self._last_arrival = self._quickest = 0.0
-        self._trust = 0
+        self._known: dict[Link, float] = {}
+        """The speeds that have been given or that a relay has measured."""
+        self._flights: dict[Link, deque[Flight]] = defaultdict(deque)
+        self._delivered: dict[Link, float] = defaultdict(float)
+        self._rates: deque[float] = deque(maxlen=_SAMPLES)
+        """The rates at which the latest rounds' busiest links delivered."""
+        self._trips: deque[float] = deque(maxlen=_SAMPLES)
+        self._reported, self._trip_bounds = 0.0, (0.0, math.inf)
+        self.warm: int | None = None
+        """The server that had the most to send in the latest round."""
+
+    def update(
+        self, network: Network, neighbours: Iterable[Neighbour], relay: float | None, now: float
+    ) -> None:
+        """Take what is known of the speeds, and the `relay`'s round trip to the servers.
+
+        A round that is late looks like a long line, but may have met a slower link than was known.
+        It crosses the line once, or twice if the coordinator is at the far end, so those are
+        bounds.
+        """
+        self._trip_bounds = (0, math.inf) if relay is None else (relay, 2 * relay + _JITTER_SECONDS)
+        self._known.pop(LINE, None)
+        for server in range(self._servers):
+            self._known.pop(server, None)
+        self._known.update(enumerate(network.speeds))
+        self._known.update((sender_of(user), speed) for user, speed in neighbours)
+        if network.site:
+            self._known[LINE] = network.site
+        if now - self._reported > _REST_SECONDS:
+            self._rates.clear()
+        for flights in self._flights.values():
+            while flights and flights[0].timeout <= now:
+                flights.popleft()
 
     @property
-    def proven(self) -> bool:
-        """Whether rounds have borne out the speeds since the links last rested.
+    def idle(self) -> bool:
+        return not any(self._flights.values())
 
-        They may have changed meanwhile, so until then less is risked on them.
-        """
-        return self._trust >= 2
+    @property
+    def round_trip(self) -> float:
+        """From issuing a round to its report, less the time for its bytes if that is known."""
+        least, most = self._trip_bounds
+        return min(max(min(self._trips, default=0), least), most)
 
-    def update(self, network: Network, neighbours: Iterable[Neighbour], now: float) -> None:
-        shares = self._shares | {sender_of(user): speed for user, speed in neighbours}
-        forgotten = self._seen and now - self._last_arrival > _FORGET_SECONDS
-        if forgotten or (network, shares) != (self._network, self._shares):
-            self._network, self._shares, self._free_at = network, shares, {}
-        if forgotten:
-            self._seen.clear()
-            self._quickest = 0.0
-        if now - self._last_arrival > _RESTING_SECONDS and not any(self._queues.values()):
-            self._trust = 0
-        for link, queue in self._queues.items():
-            while queue and queue[0].issued < now - _FORGET_SECONDS:
-                _, end = next(self._ends(link))
-                if end >= now - _FORGET_SECONDS:
-                    break
-                queue.popleft()
-                self._freed[link] = end
+    @property
+    def window(self) -> float:
+        """The seconds of work that may be in flight behind the oldest round."""
+        return _GAIN * self.round_trip + _JITTER_SECONDS
+
+    def round_seconds(self, fetches: int) -> float:
+        """How long a round should be. On a long line a few fill the window."""
+        return max(ROUND_SECONDS, fetches * _FETCH_SECONDS, self.window / _SAMPLES)
 
     def speed(self, link: Link) -> float:
-        """A link's bytes a second.
+        """A link's bytes a second. A line that has not been found has no limit."""
+        seen = max(self._rates, default=0)
+        if link in self._known:
+            return min(self._known[link], max(_SAMPLES * seen, _SAFE_SPEED))
+        return math.inf if link == LINE else seen or _FIRST_SPEED
 
-        As in TCP's slow start, a high speed is believed only as rounds bear it out. Otherwise a
-        link that has slowed since it was measured would get seconds of work at once.
-        """
-        if isinstance(link, str):
-            return self._network.site or float("inf")
-        if link < self._servers and not self._network.speeds:
-            return max(self._quickest, _LEAST_SPEED) if self._seen else _FIRST_SPEED
-        known = self._network.speeds[link] if link < self._servers else self._shares[link]
-        return min(known, max(4 * self._quickest, _FIRST_SPEED))
+    def backlog(self, link: Link) -> float:
+        """The seconds of work that are in flight on a link."""
+        return sum(flight.loads[link] for flight in self._flights[link]) / self.speed(link)
 
-    def backlog(self, link: Link, now: float) -> float:
-        if link not in self._free_at:
-            self._free_at[link] = max((end for _, end in self._ends(link)), default=0)
-        return max(self._free_at[link] - now, 0)
-
-    def idle(self, now: float) -> bool:
-        return not any(self.backlog(link, now) for link in self._queues if isinstance(link, int))
-
-    def neighbours_busy(self, now: float) -> float:
-        """The seconds until every neighbour has sent all that it has been given."""
-        return max((self.backlog(j, now) for j in self._queues if j in self._shares), default=0)
-
-    def seconds(self, loads: Loads, site: str) -> float:
+    def seconds(self, loads: Loads) -> float:
         """How long the slowest link needs for these loads."""
-        return max((n / self.speed(j) for j, n in self._by_link(loads, site).items()), default=0)
+        return max((n / self.speed(link) for link, n in self.by_link(loads).items()), default=0)
 
-    def gate(self, loads: Loads, site: str, now: float) -> tuple[float, set[Link]]:
-        """How long a round should wait, and the links that it waits for.
+    def by_link(self, loads: Loads) -> dict[Link, float]:
+        by_link: dict[Link, float] = dict(loads.senders.items())
+        if loads.line and LINE in self._known:
+            by_link[LINE] = loads.line
+        return by_link
 
-        Those are the links that would finish it last. Going earlier would only lengthen their
-        queues, and fix a plan that a newcomer could still have joined.
-        """
-        backlogs = {link: self.backlog(link, now) for link in self._by_link(loads, site)}
-        ends = {j: backlogs[j] + n / self.speed(j) for j, n in self._by_link(loads, site).items()}
-        latest = max(ends.values(), default=0)
-        last = {link for link, end in ends.items() if end >= latest - _CLOSE_SECONDS}
-        lead = max(LEAD_SECONDS, min(_LEAD_SHARE * self.seconds(loads, site), 2 * LEAD_SECONDS))
-        return min((backlogs[link] for link in last), default=0) - lead, last
+    def full(self, loads: Loads) -> set[Link]:
+        """The links that a round waits for: those that would finish it last, if all are full."""
+        ends = {j: self.backlog(j) + n / self.speed(j) for j, n in self.by_link(loads).items()}
+        latest = max(ends.values(), default=0) - _JITTER_SECONDS
+        last = {link for link, end in ends.items() if end >= latest}
+        # The line is behind all the uplinks, so room on one of those is of no use.
+        if LINE in last and self._is_full(LINE):
+            return {LINE, *filter(self._is_full, last)}
+        return last if all(map(self._is_full, last)) else set()
 
-    def send(self, number: int, loads: Loads, site: str, now: float) -> Flight:
-        flight = Flight(number, now, self._by_link(loads, site))
-        for link in flight.loads:
-            start = now + self.backlog(link, now)
-            self._queues[link].append(flight)
-            self._free_at[link] = start + flight.loads[link] / self.speed(link)
+    def timeout(self, links: Iterable[Link]) -> float:
+        """When one of these links gets room, if no report comes."""
+        return min(self._flights[link][0].timeout for link in links)
+
+    def send(self, number: int, loads: Loads, now: float) -> Flight:
+        by_link, seconds = self.by_link(loads), self.seconds(loads)
+        expected = self.window + seconds + max(map(self.backlog, by_link), default=0)
+        delivered = {link: self._delivered[link] for link in by_link}
+        flight = Flight(
+            number, now, by_link, seconds, now + _PATIENCE * expected, delivered, self.idle
+        )
+        for link in by_link:
+            self._flights[link].append(flight)
+        servers = [sender for sender in loads.senders if sender < self._servers]
+        self.warm = max(servers, key=lambda j: (by_link[j], j == self.warm), default=self.warm)
         return flight
 
     def arrive(self, flight: Flight, now: float) -> None:
-        """Note that a user has a round, so that it and all before it have left their links."""
-        if flight.arrived is not None:
-            return
-        flight.arrived, self._free_at = now, {}
-        found = {j: next((e for f, e in self._ends(j) if f is flight), None) for j in flight.loads}
-        ends = {link: end for link, end in found.items() if end is not None}
-        for link, end in ends.items():
-            while self._queues[link].popleft() is not flight:
-                pass
-            # Only the link that was to finish last can be blamed for a late round.
-            last = end >= max(ends.values()) - _CLOSE_SECONDS
-            self._freed[link] = min(max(end, now - _DECODING_SECONDS) if last else end, now)
-        largest = max((n for j, n in flight.loads.items() if isinstance(j, int)), default=0)
-        if largest >= _TELLING_BYTES:
-            self._seen.append(largest / max(now - max(flight.issued, self._last_arrival), 1e-3))
-            self._last_arrival, self._quickest = now, max(self._seen)
-            # A first round that is very late may have met a link that has not been measured yet.
-            late = now - max(ends.values(), default=now)
-            self._trust += 2 if late < max(LEAD_SECONDS, now - late - flight.issued) else 1
+        """Take the first report of a round."""
+        flight.arrived, elapsed = now, max(now - flight.issued, 1e-3)
+        for link, load in flight.loads.items():
+            self._delivered[link] += load
+            flights = self._flights[link]
+            # A sender sends in order, so the earlier rounds have come too. A line mixes senders.
+            while link != LINE and flight in flights:
+                flights.popleft()
+            if flight in flights:
+                flights.remove(flight)
+        if senders := flight.loads.keys() - {LINE}:
+            # One that has waited for others can only show that the round trip is shorter.
+            trip = max(elapsed - flight.seconds * (senders <= self._known.keys()), 0)
+            if flight.first or trip < self.round_trip:
+                self._trips.append(trip)
+            if 2 * flight.seconds >= ROUND_SECONDS or not flight.first:
+                rates = ((self._delivered[j] - flight.delivered[j]) / elapsed for j in senders)
+                self._rates.append(max(rates))
+                self._reported = now
 
-    def _by_link(self, loads: Loads, site: str) -> dict[Link, float]:
-        by_link: dict[Link, float] = dict(loads.items())
-        served = sum(load for sender, load in loads.items() if sender < self._servers)
-        if served and self._network.site:
-            by_link[site] = served
-        return by_link
-
-    def _ends(self, link: Link) -> Iterator[tuple[Flight, float]]:
-        """Each queued round, with when it will have left the link."""
-        end, speed = self._freed[link], self.speed(link)
-        for flight in self._queues.get(link, ()):
-            end = max(end, flight.issued) + flight.loads[link] / speed
-            yield flight, end
+    def _is_full(self, link: Link) -> bool:
+        flights = self._flights[link]
+        oldest = flights[0].loads[link] / self.speed(link) if flights else 0
+        return self.backlog(link) - oldest >= self.window

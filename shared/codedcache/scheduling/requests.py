@@ -14,8 +14,8 @@ from codedcache.scheduling.states import State
 if TYPE_CHECKING:
     from codedcache.scheduling.courses import Course
 
-_MOST_UNDER_WAY = 3
-"""Rounds that have not reached the site. This bounds the queue when a link is slower than known."""
+_MOST_FLYING = 8
+"""A node fetches no more steps than this at once, however short they are."""
 _LAGGING_STEPS, _LAGGING_SECONDS, _MOST_STEPS = 4, 1.5, 48
 _DELIVER_PATIENCE = 6
 """`deliver` bears with a user this many times longer. Leaving it out would raise the loads that
@@ -78,10 +78,13 @@ class ScheduledRequest:
         return self.planned < self.opened.stop and self.state(now) in (State.READY, State.FLOWING)
 
     def calls(self, links: Links) -> bool:
-        """Whether it is reason enough for a round. If not, it may still ride with one that is."""
-        most = _MOST_UNDER_WAY if links.proven else _MOST_UNDER_WAY - 1
-        under_way = sum(flight.arrived is None for flight, _ in self.steps)
-        return under_way < most and self._hungry
+        """Whether it is reason enough for a round. If not, it may still ride with one that is.
+
+        It has a window like a link's, in which rounds never time out. That bounds what is issued
+        for a node that has hung, or on a link that is far slower than is known.
+        """
+        flying = [flight.seconds for flight, _ in self.steps if flight.arrived is None]
+        return self._hungry and len(flying) < _MOST_FLYING and sum(flying[1:]) < links.window
 
     def take(self, flight: Flight, stop: int) -> None:
         self.planned, self.served = max(self.planned, stop), flight.issued
@@ -141,6 +144,8 @@ class ScheduledRequest:
         return self.served + size + min(self._unread / _AHEAD_RATE, _MOST_AHEAD_SECONDS)
 
     def _lags(self, now: float) -> bool:
+        if self.steps and not self.steps[0][0].arrived and self.steps[0][0].timeout <= now:
+            return True
         if len(self.steps) < _LAGGING_STEPS:
             return False
         arrived = next((flight.arrived for flight, _ in self.steps if flight.arrived), now)

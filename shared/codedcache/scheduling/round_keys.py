@@ -30,7 +30,9 @@ class RoundKey(NamedTuple):
 def round_key_of(
     store: Store, conditions: Conditions, request: ScheduledRequest, now: float
 ) -> RoundKey:
-    known, opened, avoided = conditions.network, request.opened, request.avoided(now)
+    opened, avoided = request.opened, request.avoided(now)
+    # A probe of the line would change the loads that `deliver` is there to measure.
+    known = conditions.network_of(opened.site, probes=not opened.options)
     options = opened.options or PlanOptions()
     down = tuple(sorted({*known.down, *options.down, *(j for j in avoided if not user_of(j))}))
     network = Network(down, favour=options.favour or known.favour)

@@ -1,20 +1,20 @@
 """The scheduler: events in, rounds out.
 
-Whenever a link is about to run dry, the request whose turn it is gets a round, together with all
+Whenever a link has room, the request whose turn it is gets a round, together with all
 that can share its messages.
 
     0.0 s  user 1 opens a       round 1: {1: stripe 0}, plain
     0.4 s  user 5 opens b       round 4: {1: stripe 3, 5: stripe 0}, coded
     0.8 s  user 2 opens c       round 6: {1: stripe 5, 5: stripe 2, 2: stripe 0}, coded
 
-A round cannot be changed once it is issued, so it is issued as late as the links allow. Say that
-round 4 needs 0.3 s of server A, and that A still has 0.5 s queued. A round takes about 0.13 s to
-reach the nodes, so the scheduler waits 0.37 s. A request that opens meanwhile still joins round 4,
-and A is never idle.
+A round cannot be changed once it is issued, so it is issued as late as the links allow. On a short
+line that is when round 2 is reported, with round 3 still in flight. A request that opens until then
+joins round 4, and the links are never idle. `links` has the rule. Each site has its own.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain, count
+from itertools import count
 
 from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store
@@ -32,7 +32,7 @@ from codedcache.scheduling.events import (
     SpoolState,
 )
 from codedcache.scheduling.faults import Explain, Faults
-from codedcache.scheduling.links import LEAD_SECONDS, Link, Links
+from codedcache.scheduling.links import ROUND_SECONDS, Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Site
 from codedcache.scheduling.states import State
@@ -47,7 +47,7 @@ _REGROUP_SECONDS = 0.2
 _FEW_REQUESTS, _SORTING_SECONDS = 32, 1e-3
 """Sorting the requests into turns takes time for each. So past a few, the turns are kept for this
 long for each further one, unless a request comes, goes, pauses or resumes."""
-_MOST_RESTING_SECONDS = LEAD_SECONDS / 2
+_MOST_RESTING_SECONDS = ROUND_SECONDS / 3
 """Rounds are then also issued several at a time, as rarely as the links' queues allow."""
 
 
@@ -59,7 +59,7 @@ class Scheduler:
 
     def __init__(self, store: Store, explain: Explain | None = None) -> None:
         self._faults = Faults(explain)
-        self._store, self._links = store, Links(store.servers)
+        self._store = store
         self._requests: dict[str, ScheduledRequest] = {}
         self._sites: dict[str, Site] = {}
         self._numbers = count(1)
@@ -108,9 +108,15 @@ class Scheduler:
             for request in self._requests.values():
                 request.course = None
         self._conditions = conditions
-        self._links.update(conditions.network, chain(*conditions.neighbours.values()), self._now)
-        for site in self._sites.values():
-            site.trim(self._now)
+        for name in self._sites:
+            self._update(name)
+
+    def _update(self, name: str) -> None:
+        conditions, site = self._conditions, self._site(name)
+        near = conditions.neighbours.get(name, ())
+        relay = conditions.links[name].round_trip if name in conditions.links else None
+        site.links.update(conditions.network_of(name), near, relay, self._now)
+        site.trim(self._now)
 
     def _hear(self, request: ScheduledRequest, event: Event) -> bool:
         """Returns whether the event may let a round go sooner."""
@@ -133,7 +139,7 @@ class Scheduler:
 
     def _progress(self, request: ScheduledRequest, event: Progressed) -> bool:
         """Take a node's report. Only a round's first report says anything of the links."""
-        now, links = self._now, self._links
+        now, links = self._now, self._site(request.opened.site).links
         rode, called = request.rides(now), request.calls(links)
         arrived = [flight for flight in request.progress(event, now) if flight.arrived is None]
         for flight in arrived:
@@ -148,7 +154,7 @@ class Scheduler:
         if opened.options is None:
             site.note_request(opened)
         # Starting alone, a moment before the others, would cost it the first rounds' sharing.
-        if not (opened.batch or site.popular(request.file)) and self._links.idle(self._now):
+        if not (opened.batch or site.popular(request.file)) and site.links.idle:
             seconds = min((opened.stop - opened.start) / _GATHER_RATE, _GATHER_SECONDS)
             if not request.small:
                 self._hold(request, seconds, _MOST_GATHERS * seconds)
@@ -177,7 +183,7 @@ class Scheduler:
     def _sort(self) -> list[Round | Refused]:
         """Sort the requests into turns, and refuse those that no sender can serve."""
         conditions, now, requests = self._conditions, self._now, self._requests.values()
-        turns = Turns(self._store, conditions, self._links, self._site, self._numbers, now)
+        turns = Turns(self._store, conditions, self._site, self._numbers, now)
         for request in requests:
             cached = request.trusts_cache and request.opened.user in conditions.filled
             if cached != request.cached:
@@ -205,12 +211,12 @@ class Scheduler:
         now, times = self._now, [self._release] if self._release else []
         answers: list[Round | Refused] = []
         # A later turn may use the links that earlier ones do not wait for, so none is overtaken.
-        awaited: set[Link] = set()
+        awaited: dict[str, set[Link]] = defaultdict(set)
         for turn in self._turns.in_order():
             if not all(member.rides(now) for member in turn.members):
                 return answers + (self._sort() or self._issue())
             with self._faults.of(turn.members):
-                issued = self._try(turn, awaited, times)
+                issued = self._try(turn, awaited[turn.members[0].opened.site], times)
             if self._faults:
                 return answers + (self._refusals() or self._next())
             if issued:
@@ -223,14 +229,14 @@ class Scheduler:
         return answers
 
     def _try(self, turn: Turn, awaited: set[Link], times: list[float]) -> Round | None:
-        """Issue a turn's round; or else add the links that it waits for, and when it could go."""
+        """Issue a turn's round; or else add the links that it waits for, and their timeout."""
+        links = self._site(turn.members[0].opened.site).links
         for offer in turn.offers(awaited):
-            if awaited.isdisjoint(offer.loads):
-                wait, links = self._links.gate(offer.loads, offer.site, self._now)
-                if wait <= 1e-4:
+            if awaited.isdisjoint(links.by_link(offer.loads)):
+                if not (full := links.full(offer.loads)):
                     return offer.issue()
-                times.append(self._now + wait)
-                awaited |= links
+                times.append(links.timeout(full))
+                awaited |= full
         return None
 
     def _refusals(self) -> list[Round | Refused]:
@@ -245,5 +251,7 @@ class Scheduler:
     def _site(self, name: str) -> Site:
         spool = self._conditions.spools.get(name, SpoolState(DEFAULT_CAPACITY))
         if name not in self._sites or self._sites[name].spool != spool:
-            self._sites[name] = Site(spool)
+            links = self._sites[name].links if name in self._sites else Links(self._store.servers)
+            self._sites[name] = Site(spool, links)
+            self._update(name)
         return self._sites[name]

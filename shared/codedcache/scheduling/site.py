@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from codedcache.plans.pieces import Excerpt
 from codedcache.scheduling.events import Opened, SpoolState
+from codedcache.scheduling.links import Links
 from codedcache.shelf import Shelf
 
 File: TypeAlias = tuple[int, int]
@@ -40,8 +41,8 @@ class _Reading(NamedTuple):
 class Site:
     """The scheduler's account of one site: the excerpts in its spool, and its popular files."""
 
-    def __init__(self, spool: SpoolState) -> None:
-        self.spool = spool
+    def __init__(self, spool: SpoolState, links: Links) -> None:
+        self.spool, self.links = spool, links
         self._shelf: Shelf[Place] = Shelf(spool.capacity)
         self._excerpts: dict[Place, Excerpt] = {}
         self._places: dict[File, list[Place]] = {}

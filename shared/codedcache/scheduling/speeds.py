@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 FASTEST = 125e6
 """Past 1 Gbit/s the processors set the pace, so all faster links count as this fast."""
-_BURST_BYTES = 128 << 10
+BURST_BYTES = 128 << 10
 """A shaper lets the start of a body through at once, so that is not measured."""
 _SAMPLE_BYTES, _SAMPLE_SECONDS = 256 << 10, 0.04
-_FEWEST_SAMPLES, _MOST_SAMPLES, _RECENT_SECONDS = 3, 31, 2.0
-_RESTING_SECONDS, _TELLING_SECONDS = 0.25, 0.1
-_FEW_READS, _LARGE_READ = 8, 128 << 10
-_STEADY, _CLEARLY_SLOWER, _FAR_SLOWER = 1.5, 0.7, 0.25
+FEWEST_SAMPLES, _MOST_SAMPLES, _RECENT_SECONDS = 3, 31, 2.0
+_RESTING_SECONDS, TELLING_SECONDS = 0.25, 0.1
+_FEW_READS, LARGE_READ = 8, 128 << 10
+STEADY, CLEARLY_SLOWER, FAR_SLOWER = 1.5, 0.7, 0.25
 DOUBT_SECONDS = 60
 """A slow link gets little work, and so is seldom measured. After this long it gets another try."""
 
@@ -34,8 +34,8 @@ class Reading(NamedTuple):
 
     def slower_than(self, speed: float) -> bool:
         """A link's own limit gives a steady reading. An unsteady one must be far slower."""
-        steady = self.high <= _STEADY * self.low
-        return self.high < (_CLEARLY_SLOWER if steady else _FAR_SLOWER) * speed
+        steady = self.high <= STEADY * self.low
+        return self.high < (CLEARLY_SLOWER if steady else FAR_SLOWER) * speed
 
 
 class _Sample(NamedTuple):
@@ -56,26 +56,29 @@ class Meter:
         self._measured = self._heard = self._seconds = 0.0
         self._bytes = self._reads = 0
 
-    def hear(self, offset: int, size: int, now: float) -> Reading | None:
-        """`size` bytes have come, from `offset` in a body. Returns the reading if that is new."""
+    def hear(self, offset: int, size: int, now: float, least: float = 0) -> Reading | None:
+        """`size` bytes have come, from `offset` in a body. Returns the reading if that is new.
+
+        While something else holds the link back, it is taken to be at `least` so fast.
+        """
         if now - self._heard > _RESTING_SECONDS and not offset:
             self._bytes, self._seconds, self._reads = 0, 0.0, 0
-        if offset >= _BURST_BYTES:
+        if offset >= BURST_BYTES:
             self._bytes += size
             self._seconds += now - self._heard
             self._reads += 1
         self._heard = now
         if self._bytes < _SAMPLE_BYTES and self._seconds < _SAMPLE_SECONDS:
             return None
-        speed = self._bytes / max(self._seconds, self._bytes / FASTEST)
+        speed = max(self._bytes / max(self._seconds, self._bytes / FASTEST), least)
         self._samples.append(_Sample(now, speed, self._bytes, self._reads))
         self._bytes, self._seconds, self._reads = 0, 0.0, 0
-        latest = list(self._samples)[-_FEWEST_SAMPLES:]
+        latest = list(self._samples)[-FEWEST_SAMPLES:]
         if self._reading and max(sample.speed for sample in latest) < self._reading.low / 2:
             # The link has slowed, and what was measured before says nothing.
             self._samples = deque(latest, maxlen=_MOST_SAMPLES)
         recent = [sample for sample in self._samples if sample.at > now - _RECENT_SECONDS]
-        if len(recent) < _FEWEST_SAMPLES:
+        if len(recent) < FEWEST_SAMPLES:
             return None
         low, typical, high = statistics.quantiles((s.speed for s in recent), method="inclusive")
         self._reading = Reading(low, typical, high if _prove_a_limit(recent, typical) else FASTEST)
@@ -94,7 +97,7 @@ def _prove_a_limit(samples: Sequence[_Sample], typical: float) -> bool:
     """
     seconds = len(samples) * min(_SAMPLE_BYTES / typical, _SAMPLE_SECONDS)
     reads, size = sum(s.reads for s in samples), sum(s.size for s in samples)
-    return seconds >= _TELLING_SECONDS and (reads > _FEW_READS or size <= reads * _LARGE_READ)
+    return seconds >= TELLING_SECONDS and (reads > _FEW_READS or size <= reads * LARGE_READ)
 
 
 def speeds_from(

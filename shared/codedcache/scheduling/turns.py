@@ -18,13 +18,13 @@ from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store
 from codedcache.planning.demand import Stretch, stretches
 from codedcache.planning.planner import within_reach
-from codedcache.plans.plan import Plan
+from codedcache.plans.plan import Loads, Plan
 from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.courses import Course, form_groups, plan_batch, plan_group, worth_coding
 from codedcache.scheduling.events import Conditions, Part, Round
 from codedcache.scheduling.excerpts import Choice, Excerpting
 from codedcache.scheduling.faults import Faults
-from codedcache.scheduling.links import Link, Links, Loads
+from codedcache.scheduling.links import LINE, Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.round_keys import RoundKey, round_key_of
 from codedcache.scheduling.site import Site
@@ -37,7 +37,6 @@ _DUE = attrgetter("due")
 class Offer(NamedTuple):
     """A round that could be issued."""
 
-    site: str
     loads: Loads
     issue: Callable[[], Round]
 
@@ -60,12 +59,11 @@ class Turns:
         self,
         store: Store,
         conditions: Conditions,
-        links: Links,
         site: Callable[[str], Site],
         numbers: Iterator[int],
         now: float,
     ) -> None:
-        self._store, self._conditions, self._links = store, conditions, links
+        self._store, self._conditions = store, conditions
         self._site, self._numbers, self.now = site, numbers, now
         self._round_keys: dict[Hashable, RoundKey] = {}
         self._sorted: list[Turn] = []
@@ -78,7 +76,7 @@ class Turns:
     def in_order(self) -> Iterator[Turn]:
         """The turns of those that call for a round, the most due first."""
         turns = sorted(self._sorted, key=lambda turn: min(map(_DUE, turn.members)))
-        calling = (turn for turn in turns if any(m.calls(self._links) for m in turn.members))
+        calling = (turn for turn in turns if any(map(self._calls, turn.members)))
         return islice(calling, _MOST_TURNS)
 
     def round_key(self, request: ScheduledRequest) -> RoundKey:
@@ -115,7 +113,7 @@ class Turns:
                         yield Turn(group, partial(self._group_offers, round_key, group))
                     else:
                         alone.append((round_key, request))
-        homes = {request.opened.home for _, request in alone if request.calls(self._links)}
+        homes = {request.opened.home for _, request in alone if self._calls(request)}
         for round_key, request in alone:
             yield Turn([request], partial(self._plain_offers, round_key, request, homes))
 
@@ -155,7 +153,7 @@ class Turns:
         def plan() -> Plan:
             now = self._conditions
             rows = ChainMap({r.opened.row.id: r.opened.row for r in riders}, dict(now.rows))
-            planning = round_key.scheme, round_key.network, now.network.speeds
+            planning = round_key.scheme, round_key.network, now.network_of(round_key.site).speeds
             return plan_batch(self._store, rows, now.placement, riders, *planning)
 
         return Turn(riders, partial(self._course_offers, round_key, riders, plan))
@@ -165,24 +163,23 @@ class Turns:
         layers: dict[int, list[ScheduledRequest]] = defaultdict(list)
         for request in sorted(riders, key=_DUE):
             layers[self._stretch(request).layer].append(request)
-        speed = max(map(self._links.speed, range(self._store.servers)))
         for requests in layers.values():
             for group in form_groups(self._stretch(requests[0]).pattern, requests):
-                while len(group) > 1 and (shortest := self._not_worth_coding(group, speed)):
+                while len(group) > 1 and (shortest := self._not_worth_coding(group)):
                     group.remove(shortest)
                     yield [shortest]
                 yield group
 
-    def _not_worth_coding(
-        self, group: list[ScheduledRequest], speed: float
-    ) -> ScheduledRequest | None:
+    def _not_worth_coding(self, group: list[ScheduledRequest]) -> ScheduledRequest | None:
         """The member that ends too soon for a course of this group to pay, if there is one."""
         course = group[0].course
         if course and course.begun and all(member.course is course for member in group):
             return None
         request = min(group, key=lambda member: self._stretch(member).columns)
         stretch, users = self._stretch(request), [member.opened.user for member in group]
-        pays = worth_coding(self._store, stretch.pattern, users, stretch.columns, speed)
+        pays = worth_coding(
+            self._store, stretch.pattern, users, stretch.columns, self._links(request)
+        )
         return None if pays or request.opened.options else request
 
     def _group_offers(
@@ -190,7 +187,7 @@ class Turns:
     ) -> Iterator[Offer]:
         def plan() -> Plan:
             needs = {member: self._stretch(member) for member in group}
-            how = round_key.scheme, round_key.network, self._links, self.now
+            how = round_key.scheme, round_key.network, self._links(group[0])
             return plan_group(self._store, self._conditions.placement, needs, *how)
 
         return self._course_offers(round_key, group, plan, awaited)
@@ -205,21 +202,18 @@ class Turns:
         course = members[0].course
         if not (course and course.serves(members, round_key) and course.next_legs()):
             senders = [sender_of(neighbour.user) for neighbour in round_key.network.neighbours]
-            if awaited.issuperset(senders + round_key.network.live(self._store)):
+            servers = [] if LINE in awaited else round_key.network.live(self._store)
+            if awaited.issuperset(senders + servers):
                 return
             course = Course(plan(), members, round_key)
-        legs = [
-            item
-            for item in course.next_legs().items()
-            if any(m.calls(self._links) for m in item[1])
-        ]
+        legs = [item for item in course.next_legs().items() if any(map(self._calls, item[1]))]
         legs.sort(key=lambda item: min(member.served for member in item[1]))
         for number, _ in legs[:_MOST_TURNS]:
             issue = partial(self._issue_slice, round_key.site, course, number)
-            yield Offer(round_key.site, course.loads(number), issue)
+            yield Offer(course.loads(number), issue)
 
     def _issue_slice(self, site: str, course: Course, leg: int) -> Round:
-        loads, opening = course.loads(leg), not course.begun and self._links.idle(self.now)
+        loads, opening = course.loads(leg), not course.begun and self._site(site).links.idle
         parts = course.take(leg)
         issued = self._issue(site, loads, parts)
         return replace(issued, plan=course.plan, asked=course.asked, opening=opening)
@@ -231,9 +225,7 @@ class Turns:
         if not plan.can_avoid(awaited, busy):
             return
         choice = plan.choose(busy)
-        yield Offer(
-            plan.request.opened.site, choice.loads, partial(self._issue_plain, plan, choice)
-        )
+        yield Offer(choice.loads, partial(self._issue_plain, plan, choice))
 
     def _issue_plain(self, plan: Excerpting, choice: Choice) -> Round:
         request, size = plan.request, sum(piece.size for piece in choice.kept.pieces(self._store))
@@ -245,12 +237,20 @@ class Turns:
         return replace(issued, popular=plan.site.popular(request.file))
 
     def _issue(self, site: str, loads: Loads, parts: list[tuple[ScheduledRequest, Part]]) -> Round:
-        flight = self._links.send(next(self._numbers), loads, site, self.now)
+        links = self._site(site).links
+        flight = links.send(next(self._numbers), loads, self.now)
         for request, part in parts:
             request.take(flight, part.stop)
-        needed = any(user_of(sender) in self._conditions.resting for sender in loads)
-        seconds = None if needed else self._links.neighbours_busy(self.now)
+        near = [sender for sender in loads.senders if user_of(sender)]
+        needed = any(user_of(sender) in self._conditions.resting for sender in near)
+        seconds = None if needed else max(map(links.backlog, near), default=0)
         return Round(flight.number, [part for _, part in parts], loads, seconds)
+
+    def _links(self, request: ScheduledRequest) -> Links:
+        return self._site(request.opened.site).links
+
+    def _calls(self, request: ScheduledRequest) -> bool:
+        return request.calls(self._links(request))
 
     def _stretch(self, request: ScheduledRequest) -> Stretch:
         """What a request needs next. Neighbours send by the placement even to a user without it."""
@@ -264,5 +264,5 @@ class Turns:
         return request.stretch[1]
 
     def _excerpting(self, round_key: RoundKey, request: ScheduledRequest) -> Excerpting:
-        around = self._store, round_key.network, self._links, self._site(round_key.site)
-        return Excerpting(*around, request, self._stretch(request), self.now)
+        around = self._store, round_key.network, self._site(round_key.site)
+        return Excerpting(*around, request, self._stretch(request))

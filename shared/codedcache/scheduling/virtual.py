@@ -1,8 +1,9 @@
 """The scheduler on a virtual clock, with a model of the links, the relay and the users' nodes.
 
-Links send what is asked of them in order, at their speeds. A relay fetches each bundle once, and
-keeps pieces by the real rule. Nodes cost a fixed time for each request and each step, and none for
-the bytes themselves, so this is a cluster whose processors are no limit.
+Links send what is asked of them in order, at their speeds, and the line may be long. A relay
+fetches each bundle once, and keeps pieces by the real rule. Nodes cost a fixed time for each
+request and each step, and none for the bytes themselves, so this is a cluster whose processors are
+no limit.
 """
 
 import heapq
@@ -17,8 +18,8 @@ from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError
 from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.planning.network import DEFAULT_SPEED
-from codedcache.plans.pieces import Excerpt, Piece
-from codedcache.plans.plan import Network, Request
+from codedcache.plans.pieces import Excerpt, Piece, piece_loads
+from codedcache.plans.plan import Loads, Network, Request
 from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.events import (
     Closed,
@@ -64,8 +65,10 @@ class VirtualRun:
     """By arrival, the seconds until its reader had the last byte; infinite if it never did."""
     sent: list[int]
     """The bytes that each server sent, by formula."""
+    line: int = 0
+    """How much of that crossed the line. The rest went to other servers, to be summed."""
     shared: Counter[int] = field(default_factory=Counter)
-    """The same for each neighbour, by user."""
+    """The bytes that each neighbour sent, by user."""
     rounds: list[tuple[float, Round]] = field(default_factory=list)
     """Each round with its time. Its parts name their requests by the arrival's index."""
     errors: dict[int, CodedCacheError] = field(default_factory=dict)
@@ -80,7 +83,10 @@ def run_virtual(
     *,
     spool: int = DEFAULT_CAPACITY,
     keep: int = DEFAULT_KEEP,
+    round_trip: float = 0,
+    told: bool = True,
 ) -> VirtualRun:
+    """Run some reads. The scheduler is `told` the speeds, as a relay would, but never the delay."""
     network = replace(network, speeds=network.speeds or (DEFAULT_SPEED,) * store.servers)
     spools = {arrival.site: SpoolState(spool) for arrival in arrivals}
     # A neighbour that reads nothing is at the first reader's site.
@@ -90,8 +96,11 @@ def run_virtual(
         a.request.user for a in arrivals if not a.request.cached
     }
     near = {site: tuple(n for n in own if n.user in filled) for site, own in near.items()}
-    conditions = Conditions(placement, rows, filled, replace(network, neighbours=()), spools, near)
-    return _Cluster(store, conditions, arrivals, keep).run()
+    known = (
+        replace(network, neighbours=()) if told else Network(network.down, favour=network.favour)
+    )
+    conditions = Conditions(placement, rows, filled, known, spools=spools, neighbours=near)
+    return _Cluster(store, conditions, network, round_trip, arrivals, keep).run()
 
 
 @dataclass
@@ -119,13 +128,20 @@ class _Cluster:
     """The model: an agenda of things that will happen, played in order against a real scheduler."""
 
     def __init__(
-        self, store: Store, conditions: Conditions, arrivals: Sequence[Arrival], keep: int
+        self,
+        store: Store,
+        conditions: Conditions,
+        network: Network,
+        round_trip: float,
+        arrivals: Sequence[Arrival],
+        keep: int,
     ) -> None:
+        self._line, self._round_trip = network.site, round_trip
         self._store, self._conditions, self._scheduler = store, conditions, Scheduler(store)
         self._result = VirtualRun([float("inf")] * len(arrivals), [0] * store.servers)
         self._now, self._order = 0.0, count()
         # A neighbour with no limit of its own still has a link.
-        self._speeds = dict(enumerate(conditions.network.speeds)) | {
+        self._speeds = dict(enumerate(network.speeds)) | {
             sender_of(user): speed if speed < UNLIMITED else DEFAULT_SPEED
             for near in conditions.neighbours.values()
             for user, speed in near
@@ -177,37 +193,43 @@ class _Cluster:
             return
         site, step = self._reads[parts[0].request].arrival.site, parts[0].step
         if isinstance(step, Excerpt):
-            pieces = {(step.span.row, step.edition, p): p for p in step.pieces(self._store)}
-            times = [self._fetch(site, *item, issued.popular) for item in pieces.items()]
+            times = [self._fetch(site, step, p, issued.popular) for p in step.pieces(self._store)]
         else:
-            times = [self._send(site, j, round(size)) for j, size in issued.loads.items()]
+            times = [self._send(site, issued.loads)]
         for part in parts:
             read = self._reads[part.request]
             read.busy_until = max(read.busy_until, self._now, *times) + _DECODING_SECONDS
             self._at(read.busy_until, partial(self._decode, read, issued.number, part))
 
-    def _fetch(self, site: str, key: Hashable, piece: Piece, popular: bool) -> float:
+    def _fetch(self, site: str, step: Excerpt, piece: Piece, popular: bool) -> float:
         """When a piece is at the site, whose relay may have it already."""
-        spool = self._spools[site]
+        spool, key = self._spools[site], (step.span.row, step.edition, piece)
         if key not in spool:
-            self._arriving[site, key] = self._send(site, piece.sender, piece.size)
+            self._arriving[site, key] = self._send(
+                site, piece_loads(self._store, step.span, [piece])
+            )
         time = self._arriving[site, key]
         spool.use(key, piece.size, self._now, popular)
         for dropped in spool.trim(self._now):
             del self._arriving[site, dropped]
         return time
 
-    def _send(self, site: str, sender: int, size: int) -> float:
-        """Queue bytes on a sender's link, and return when they will be at the site."""
-        start, site_speed = self._now + _CARRYING_SECONDS, self._conditions.network.site
-        end = self._free[sender] = max(self._free[sender], start) + size / self._speeds[sender]
-        if user := user_of(sender):
-            self._result.shared[user] += size
-            return end
-        self._result.sent[sender] += size
-        if site_speed:
-            self._free[site] = max(self._free[site], start) + size / site_speed
-        return max(end, self._free[site])
+    def _send(self, site: str, loads: Loads) -> float:
+        """Queue bytes on their links, and return when they will all be at the site."""
+        start, result = self._now + _CARRYING_SECONDS, self._result
+        ends = [start]
+        for sender, load in loads.senders.items():
+            self._free[sender] = max(self._free[sender], start) + load / self._speeds[sender]
+            if user := user_of(sender):
+                result.shared[user] += round(load)
+            else:
+                result.sent[sender] += round(load)
+            ends.append(self._free[sender] + (0 if user else self._round_trip))
+        result.line += round(loads.line)
+        if self._line and loads.line:
+            self._free[site] = max(self._free[site], start) + loads.line / self._line
+            ends.append(self._free[site] + self._round_trip)
+        return max(ends)
 
     def _decode(self, read: _Read, number: int, part: Part) -> None:
         if not read.hung(self._now):

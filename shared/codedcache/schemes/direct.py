@@ -26,7 +26,7 @@ class Direct(Scheme):
     """
 
     name = "direct"
-    counts_by_formula = any_array = True
+    counts_by_formula = any_array = summable = True
 
     def recipes(self, store: Store, network: Network) -> Recipes:
         """The recipe for each home's files, which is the same in every set."""

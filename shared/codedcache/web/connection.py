@@ -29,6 +29,7 @@ _IDLE_SECONDS = 15
 _INBOX_BYTES = 16 << 10
 _CHUNK_BYTES, _MOST_CHUNKS = 256 << 10, 4
 """A streamed body is read this much at a time, and only so far ahead of its reader."""
+OnBytes = Callable[[int, int, int], None]
 
 
 class UnservedError(ConnectionError):
@@ -39,12 +40,10 @@ class Reply:
     """The response to one request, as it arrives.
 
     A `streamed` body is read with `async for`, and any other with `read`. `on_bytes` is told the
-    offset and the size of each part of the body as it comes.
+    offset and the size of each part of the body as it comes, and the body's length if it has one.
     """
 
-    def __init__(
-        self, *, streamed: bool = False, on_bytes: Callable[[int, int], None] | None = None
-    ) -> None:
+    def __init__(self, *, streamed: bool = False, on_bytes: OnBytes | None = None) -> None:
         self.streamed, self.on_bytes = streamed, on_bytes
         self.status = self.received = 0
         self.headers: dict[str, str] = {}
@@ -289,7 +288,7 @@ class Connection(asyncio.BufferedProtocol):
             reply.chunks.append(part)
         self._left = max(self._left - len(part), 0)
         if reply.on_bytes and reply.status < 300:
-            reply.on_bytes(reply.received, len(part))
+            reply.on_bytes(reply.received, len(part), int(reply.headers.get("content-length", 0)))
         reply.received += len(part)
         if reply.streamed:
             reply.wake()

@@ -1,7 +1,7 @@
 """The count of what a sender has written to its sockets, in all and for each piece of work."""
 
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from fastapi import Response
@@ -29,12 +29,17 @@ class Counts:
     """The totals of what a sender has sent, and the maker of the responses that add to them."""
 
     def __init__(self, metrics: CollectorRegistry) -> None:
-        self.by_work: OrderedDict[str, Traffic] = OrderedDict()
+        self._by_work: OrderedDict[str, Traffic] = OrderedDict()
         """For the latest deliveries, placements and heals."""
         self.delivered = 0
-        """The payload of all deliveries."""
+        """The payload of all deliveries that has gone to the sites."""
+        self.internal = 0
+        """That which has gone to other servers, to be summed."""
         self._payload = Counter("codedcache_payload_bytes", "Payload sent.", registry=metrics)
         self._wire = Counter("codedcache_wire_bytes", "Payload and HTTP sent.", registry=metrics)
+        self._internal = Counter(
+            "codedcache_internal_bytes", "Of the payload, what went to be summed.", registry=metrics
+        )
 
     def response(
         self,
@@ -42,22 +47,31 @@ class Counts:
         works: Collection[str],
         *,
         delivered: bool,
+        internal: bool = False,
         headers: Mapping[str, str] = BUNDLE_HEADERS,
         pace: Pace | None = None,
     ) -> Response:
         """A response that counts in full for each of `works`, deliveries if `delivered`."""
-        return _CountedResponse(body, headers, partial(self._count, works, delivered), pace)
+        count = partial(self._count, works, delivered, internal)
+        return _CountedResponse(body, headers, count, pace)
 
-    def _count(self, works: Collection[str], delivered: bool, payload: int, wire: int) -> None:
+    def of(self, works: Iterable[str]) -> list[Traffic]:
+        return [self._by_work.get(identifier, Traffic()) for identifier in works]
+
+    def _count(
+        self, works: Collection[str], delivered: bool, internal: bool, payload: int, wire: int
+    ) -> None:
         self._payload.inc(payload)
         self._wire.inc(wire)
-        self.delivered += payload if delivered else 0
-        sent = Traffic(payload_bytes=payload, wire_bytes=wire)
+        self._internal.inc(payload * internal)
+        self.delivered += payload * (delivered and not internal)
+        self.internal += payload * (delivered and internal)
+        sent = Traffic(payload_bytes=payload, wire_bytes=wire, internal_bytes=payload * internal)
         for identifier in works:
-            self.by_work.setdefault(identifier, Traffic()).add(sent)
-            self.by_work.move_to_end(identifier)
-        while len(self.by_work) > _MAX_COUNTS:
-            self.by_work.popitem(last=False)
+            self._by_work.setdefault(identifier, Traffic()).add(sent)
+            self._by_work.move_to_end(identifier)
+        while len(self._by_work) > _MAX_COUNTS:
+            self._by_work.popitem(last=False)
 
 
 class _CountedResponse(Response):

@@ -85,7 +85,7 @@ class Gate:
         try:
             rule = self._admit(scope, fields)
             if rule and not rule.streamed and _has_body(fields):
-                gathered.append(await _gather(inviting, rule))
+                gathered.append(await _gather(inviting, rule, scope["operator"]))
         except CodedCacheError as error:
             await problem_response(error)(scope, receive, counting)
         else:
@@ -163,7 +163,7 @@ def _check_meaning(headers: Headers) -> None:
         raise refusal(417, "The only expectation that can be met is 100-continue.")
 
 
-async def _gather(receive: Receive, rule: Rule) -> Message:
+async def _gather(receive: Receive, rule: Rule, operator: bool) -> Message:
     """A whole body as one message. One that states no length is refused on passing the limit."""
     gathered, more = bytearray(), True
     while more:
@@ -174,7 +174,7 @@ async def _gather(receive: Receive, rule: Rule) -> Message:
         more = message.get("more_body", False)
         if len(gathered) > rule.limit:
             raise _too_large(rule)
-    if rule.users and len(gathered) > MAX_JSON_ITEMS:
+    if not (operator and rule.bulky) and rule.users and len(gathered) > MAX_JSON_ITEMS:
         _check_items(gathered)
     return {"type": "http.request", "body": bytes(gathered), "more_body": False}
 

@@ -3,7 +3,7 @@
 import asyncio
 import resource
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping
 from contextlib import nullcontext
 from weakref import WeakSet
 
@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from codedcache.errors import CodedCacheError
 from codedcache.shortages import exhaustion
-from codedcache.web.connection import Connection, Reply, UnservedError
+from codedcache.web.connection import Connection, OnBytes, Reply, UnservedError
 from codedcache.web.settings import NodeSettings
 from codedcache.web.tasks import Locks
 from codedcache.web.tls import authority
@@ -129,7 +129,7 @@ class Peers:
             self._give_back(origin, connection, reply)
 
     async def pipelined(
-        self, url: str, node: str, headers: Mapping[str, str], on_bytes: Callable[[int, int], None]
+        self, url: str, node: str, headers: Mapping[str, str], on_bytes: OnBytes
     ) -> memoryview:
         """The body of a GET that is sent without waiting for earlier ones (RFC 9112, 9.3.2).
 

@@ -1,24 +1,24 @@
-"""What a sender checks before it makes a piece, which anyone with the users' token may name."""
+"""What a sender checks before it makes anything that a holder of the users' token has described."""
 
 from codedcache.coding.grid import NARROW_STRIPE_BYTES
 from codedcache.errors import TooLargeError
 from codedcache.web.member import Member
-from codedcache.wire.pieces import NamedPiece, parse_piece
+from codedcache.wire.pieces import NamedPiece
 
 
-async def admit_piece(member: Member, name: str, first: int, last: int) -> NamedPiece:
-    """Read a piece's name, and refuse a piece that is larger than the placement leads to.
+async def admit_piece(member: Member, identifier: str, query: str) -> NamedPiece:
+    """Read a piece's path, and refuse a piece that is larger than any placement leads to."""
+    named = NamedPiece.parse(identifier, query)
+    await admit_stripe(member, named.piece.grid.offset(named.piece.last - named.piece.first))
+    return named
 
-    The memory for making one depends on the shape in its name, however short the file is.
-    """
-    named = parse_piece(name, first, last)
-    size = named.piece.grid.offset(last - first)
+
+async def admit_stripe(member: Member, size: int) -> None:
+    """The memory for making a slice depends on its stated shape, however short the file is."""
     if size > max(member.stripe_bytes, NARROW_STRIPE_BYTES):
         # The placement may be newer than the last heartbeat.
         await member.beat()
         if size > member.stripe_bytes:
             raise TooLargeError(
-                f"This piece takes {size:,} bytes to make, which is more than any stripe that "
-                "has been placed."
+                f"This takes {size:,} bytes to make, which is more than any stripe of a placement."
             )
-    return named

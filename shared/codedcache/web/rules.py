@@ -27,6 +27,8 @@ class Rule(NamedTuple):
     """Whether the route reads the body bit by bit. Otherwise the gate gathers it."""
     inert: bool = False
     """Whether the route neither reads a body nor changes anything, so that any token will do."""
+    bulky: bool = False
+    """Whether the operator's JSON may have more items than the users' may."""
 
 
 _READ, _CHANGE = Rule("", users=True), Rule("")

@@ -64,10 +64,13 @@ class Traffic(Answer):
     """The payload with HTTP's own bytes."""
     complete: bool = True
     """False if it stopped before it could report all that it sent."""
+    internal_bytes: int = 0
+    """How much of the payload went to another server, to be summed, and so not to the site."""
 
     def add(self, other: "Traffic") -> None:
         self.payload_bytes += other.payload_bytes
         self.wire_bytes += other.wire_bytes
+        self.internal_bytes += other.internal_bytes
         self.complete &= other.complete
 
 

@@ -20,21 +20,18 @@ RowObjects = dict[int, tuple[StoredObject | None, ...]]
 
 
 class SendJob(Body):
-    """A plan as a storage server needs it, to compute its bundles when the relay asks for them."""
-
-    plan: Plan
-    objects: dict[int, StoredObject | None]
-    """This server's own shard of each row version in the plan."""
-    deliveries: list[JobId] = Field(default_factory=list)
-    """The deliveries for which the server counts what it sends; with none, the plan's own id."""
-
-
-class SharedPlan(Body):
-    """A plan as a neighbour needs it."""
+    """A plan as a sender needs it, to compute its bundles when the relay asks for them."""
 
     plan: Plan
     objects: RowObjects
     deliveries: list[JobId]
+    """The deliveries for which the sender counts what it sends."""
+
+    def only(self, leg: int) -> "SendJob":
+        """The job with just one of its plan's legs."""
+        plan = self.plan.only(leg)
+        objects = {row: self.objects[row] for row in plan.rows}
+        return SendJob.model_construct(plan=plan, objects=objects, deliveries=self.deliveries)
 
 
 class Assignment(Body):

@@ -11,7 +11,7 @@ A *boot* is a random id that a process takes when it starts, so that a restart c
 """
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
@@ -25,12 +25,8 @@ from codedcache.wire.versions import UNSTATED, Version
 Role = Literal["storage", "relay", "user"]
 JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,12})?$"
 """The id of a delivery, a fill or a heal. A delivery's plans add their numbers to it."""
-PIECE_PATTERN = r"^[0-9a-f]{32}(-[0-9a-f]{1,12}){14,485}$"
-"""A piece's name, which `pieces` writes and reads."""
-BUNDLES_PATTERN = f"{JOB_PATTERN}|{PIECE_PATTERN}"
-"""What a bundle's path begins with."""
 DELIVERY = "Codedcache-Delivery"
-"""A header with the delivery for which a piece is fetched, so that its sender can count it."""
+"""A header with the delivery for which something is fetched, so that its sender can count it."""
 FILL = "Codedcache-Fill"
 """The same for a piece that is fetched for a cache."""
 DEADLINE = "Codedcache-Deadline"
@@ -60,6 +56,21 @@ Readings = tuple[Speed, Speed, Speed, Seconds]
 Users = Annotated[list[UserNumber], Field(max_length=MAX_USERS)]
 
 
+class Line(NamedTuple):
+    """`scheduling.line.Line`, as it is checked on arrival."""
+
+    speed: Speed
+    found: bool
+
+
+class Speeds(NamedTuple):
+    """`scheduling.line.Speeds`, likewise."""
+
+    usual: Speed
+    uplinks: Annotated[dict[str, Speed], Field(max_length=17)]
+    line: Line | None
+
+
 class Heartbeat(BaseModel):
     """What every node posts to the coordinator each second: who it is, and how it is doing."""
 
@@ -87,14 +98,20 @@ class Heartbeat(BaseModel):
     """The bytes done so far, by request or by job and user."""
     sent: Count = 0
     """The payload that a node has sent for deliveries since it started."""
+    internal: Count = 0
+    """What a storage server has sent besides to other servers, for them to sum."""
     share: Annotated[float, Field(ge=0, le=UNLIMITED)] = 0
     """The bytes a second that a user's node may send to its neighbours."""
     offer: Annotated[float, Field(ge=0, le=UNLIMITED)] = 0
     """How much of that is payload."""
     spool: Count = 0
     """A relay's room for bundles."""
-    links: Annotated[dict[str, Readings], Field(max_length=17 + MAX_USERS)] = {}
-    """A relay's reading of each sender's link."""
+    links: Annotated[dict[str, Readings], Field(max_length=MAX_USERS)] = {}
+    """A relay's reading of each neighbour's link."""
+    speeds: Speeds | None = None
+    """What a relay has measured of its way to the servers."""
+    round_trip: Seconds | None = None
+    """The seconds from a relay's request to a server's first byte."""
     relay: Annotated[str, Field(max_length=512)] = ""
     """The relay of a user's node. Those with the same one form a site."""
     served: Count = 0

@@ -1,96 +1,183 @@
-"""A piece's name, which stands in a bundle's path where a plan's id would.
+"""A piece's path, which says all that a sender needs to make the piece.
 
-The name and the two columns that follow it say all that a sender needs to make the piece. So the
-same path always has the same bytes, and any HTTP cache can share it among readers.
+The same path always has the same bytes, so any HTTP cache can share it among readers. This one is
+for the columns 0 to 4096 of the segments that profile 2 lacks, of a 1 MiB object that is cached
+with t = 1 of 4 profiles:
 
-A name is the object's id and then numbers in hex, joined by hyphens. This is the path of columns 0
-to 4096 of the segments that profile 2 lacks, of a 1 MiB object that is cached with t = 1 of 4:
+    pieces/ID?size=1048576&length=1048576&profiles=4&t=1&width=65536&lacking=2&last=4096
 
-    ID-100000-0-100000-4-1-10000-1-2-0-0-0-0-0-0/0/4096
-
-    100000, 0, 100000   the object's size, and the span's start and length
-    4, 1, 10000         the pattern's profiles, t and width
-    1, 2, 0, 0          the planes, the profile, the side (lacking), and no fold
-    0, 0                the edition, and that the bytes are wanted and not their checksum
-    0, 0                the array (the paper's), and no neighbour; any quotas would follow
+`_Query` lists the fields. One that has its default value is left out.
 """
 
-from typing import NamedTuple
+from base64 import urlsafe_b64decode, urlsafe_b64encode
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from codedcache.coding.pda import Listed, PlacementArray
+from codedcache.coding.pda import Listed
 from codedcache.coding.pda.listed import LISTED, STAR
 from codedcache.coding.placement import PLAIN, Pattern
+from codedcache.coding.store import Store
 from codedcache.errors import ProgramError
-from codedcache.execution.checks import check_piece
-from codedcache.limits import MAX_FILE_BYTES
+from codedcache.execution.checks import check_helpers, check_piece
+from codedcache.plans.messages import UNFOLDED
 from codedcache.plans.pieces import Piece
 from codedcache.plans.quotas import Quota
-from codedcache.wire.records import StoredObject
+from codedcache.plans.validation import require
+from codedcache.wire.problems import invalid
+from codedcache.wire.records import Size, StoredObject
 
-_FIELD_BYTES = 6
-"""A number in a name has at most 12 hex digits."""
+_Number = Annotated[int, Field(ge=0, lt=1 << 48)]
+_QUOTA, _HELPER = r"[0-9]{1,9}\.[0-9]{1,9}", r"[0-9]{1,2}(\.[0-9a-f]{32}\.[0-9]{1,11})?"
+
+
+class _Query(BaseModel):
+    """The query of a piece's URL. Fields with no text here are those of `Piece` and `Pattern`."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    size: Size
+    """The size of the object."""
+    start: _Number = 0
+    length: _Number
+    profiles: _Number
+    t: _Number
+    width: _Number
+    family: _Number = 0
+    """The array's family, if it is not the paper's."""
+    cells: _Number = 0
+    stars: Annotated[str, Field(pattern=r"^([A-Za-z0-9_-]{4})*$")] = ""
+    """For a listed array, a bit for each of its `cells`, in base64."""
+    planes: _Number = 1
+    lacking: _Number | None = None
+    held: _Number | None = None
+    """The profile whose lacking or held segments are wanted. With neither, all are."""
+    first: _Number = 0
+    last: _Number
+    fold: _Number | None = None
+    quotas: Annotated[str, Field(pattern=f"^({_QUOTA}(,{_QUOTA})*)?$")] = ""
+    """Each as USER.SEGMENTS."""
+    neighbour: _Number = 0
+    helpers: Annotated[str, Field(pattern=f"^({_HELPER}(,{_HELPER})*)?$")] = ""
+    """Each as SERVER.OBJECT.SIZE, or just SERVER if its shard has no bytes in the piece."""
+    home: _Number = 0
+    parity: _Number = 0
+    code: Literal["raid", "msr"] = "raid"
+    """With `home` and `parity`, what the helpers need to know of the store."""
+    edition: _Number = 0
+    digest: _Number = 0
 
 
 class NamedPiece(NamedTuple):
-    """What a piece's name tells its sender."""
+    """A piece together with the objects that it is made from."""
 
     piece: Piece
-    """Its `server` is 0, since the name does not say which server has the object."""
+    """Its `server` is known only if it has helpers. Otherwise it is that of whoever is asked."""
     stored: StoredObject
-    digest: bool
+    edition: int = 0
+    """Another edition gives the same bytes another path."""
+    digest: bool = False
     """Whether only the piece's checksum is wanted."""
+    store: Store | None = None
+    helping: tuple[StoredObject | None, ...] = ()
+    """With `store`, given for a piece with helpers: the object of each that has bytes in it."""
+
+    @classmethod
+    def in_row(
+        cls, store: Store, objects: Sequence[StoredObject | None], piece: Piece, edition: int
+    ) -> Self:
+        """A piece of the row that has these `objects`."""
+        stored, at = objects[piece.server], piece.start + piece.grid.offset(piece.first)
+        if not stored:
+            raise ProgramError("The plan is malformed: a piece is of an empty slot.")
+        helping = (o if (o := objects[j]) and o.size > at else None for j in piece.helpers)
+        return cls(piece, stored, edition, False, store if piece.helpers else None, tuple(helping))
+
+    @classmethod
+    def parse(cls, identifier: str, query: str) -> Self:
+        """Read and check the object's id and the query of a piece's path."""
+        try:
+            q = _Query.model_validate(dict(field.partition("=")[::2] for field in query.split("&")))
+            stored = StoredObject(id=identifier, size=q.size)
+            listed = [helper.split(".") for helper in q.helpers.split(",") if helper]
+            helping = [StoredObject(id=h[1], size=int(h[2])) if h[1:] else None for h in listed]
+        except ValidationError as error:
+            raise invalid(error.errors()) from None
+        require(q.held is None or q.lacking is None, "a piece has two sides")
+        held = None if q.held is None and q.lacking is None else q.lacking is None
+        piece = Piece(
+            q.home,
+            q.start,
+            q.length,
+            Pattern(PLAIN, q.profiles, q.t, q.width, _options(q)),
+            q.planes,
+            q.held or q.lacking or 0,
+            held,
+            q.first,
+            q.last,
+            UNFOLDED if q.fold is None else q.fold,
+            tuple(Quota(*map(int, quota.split("."))) for quota in q.quotas.split(",") if quota),
+            q.neighbour,
+            tuple(int(helper[0]) for helper in listed),
+        )
+        check_piece(piece)
+        if store := Store(len(listed), q.parity, q.code) if listed else None:
+            check_helpers(store, piece)
+        return cls(piece, stored, q.edition, bool(q.digest), store, tuple(helping))
+
+    @property
+    def path(self) -> str:
+        piece, pattern = self.piece, self.piece.pattern
+        fields: dict[str, object] = {
+            "size": self.stored.size,
+            "start": piece.start,
+            "length": piece.length,
+            "profiles": pattern.profiles,
+            "t": pattern.t,
+            "width": pattern.width,
+            **_array_fields(pattern),
+            "planes": piece.planes,
+            "held" if piece.held else "lacking": None if piece.held is None else piece.profile,
+            "first": piece.first,
+            "last": piece.last,
+            "fold": None if piece.fold == UNFOLDED else piece.fold,
+            "quotas": ",".join(f"{user}.{segments}" for user, segments in piece.quotas),
+            "neighbour": piece.neighbour,
+            "edition": self.edition,
+            "digest": int(self.digest),
+        }
+        if self.store:
+            helpers = zip(piece.helpers, self.helping, strict=True)
+            fields["helpers"] = ",".join(
+                f"{j}.{o.id}.{o.size}" if o else f"{j}" for j, o in helpers
+            )
+            fields |= {"home": piece.server, "parity": self.store.parity, "code": self.store.code}
+        stated = (f"{k}={v}" for k, v in fields.items() if v != _DEFAULTS[k])
+        return f"pieces/{self.stored.id}?{'&'.join(stated)}"
 
 
-def piece_path(piece: Piece, stored: StoredObject, edition: int, *, digest: bool = False) -> str:
-    """A piece's name and columns. Another `edition` gives the same bytes another name."""
-    pattern = piece.pattern
-    numbers = [stored.size, piece.start, piece.length, pattern.profiles, pattern.t, pattern.width]
-    numbers += [piece.planes, piece.profile, piece.held, piece.fold + 1, edition, digest]
-    numbers += [*_array_numbers(pattern.array), piece.neighbour]
-    numbers += [number for quota in piece.quotas for number in quota]
-    return "-".join([stored.id, *(f"{n:x}" for n in numbers)]) + f"/{piece.first}/{piece.last}"
+_DEFAULTS = {name: field.default for name, field in _Query.model_fields.items()}
 
 
-def parse_piece(name: str, first: int, last: int) -> NamedPiece:
-    """Read and check a name that matches PIECE_PATTERN, with the two columns that follow it."""
-    identifier, *fields = name.split("-")
-    size, start, length, profiles, t, width, planes, profile, *rest = (int(f, 16) for f in fields)
-    held, fold, _, digest, *rest = rest
-    options, (neighbour, *dealt) = _parse_array(rest)
-    if size > MAX_FILE_BYTES:
-        raise ProgramError("The plan is malformed: a piece's object is too large.")
-    pattern = Pattern(PLAIN, profiles, t, width, options)
-    where = 0, start, length, pattern, planes, profile, bool(held)
-    quotas = tuple(map(Quota, dealt[::2], dealt[1::2]))
-    piece = Piece(*where, first, last, fold - 1, quotas, neighbour)
-    check_piece(piece)
-    return NamedPiece(piece, StoredObject(id=identifier, size=size), bool(digest))
-
-
-def _array_numbers(array: PlacementArray) -> list[int]:
-    """The array's family. A listed one adds how many entries it has, and a bit for each."""
+def _array_fields(pattern: Pattern) -> dict[str, object]:
+    array = pattern.array
     if not isinstance(array, Listed):
-        return list(array.options or [0])
+        return {"family": array.options[0] if array.options else 0}
     stars = np.packbits(np.array(array.cells) == STAR).tobytes()
-    stars += bytes(-len(stars) % _FIELD_BYTES)
-    fields = (stars[at : at + _FIELD_BYTES] for at in range(0, len(stars), _FIELD_BYTES))
-    return [LISTED, len(array.cells), *map(int.from_bytes, fields)]
+    encoded = urlsafe_b64encode(stars + bytes(-len(stars) % 3)).decode()
+    return {"family": LISTED, "cells": len(array.cells), "stars": encoded}
 
 
-def _parse_array(numbers: list[int]) -> tuple[tuple[int, ...], list[int]]:
-    """A pattern's options, and the numbers after them.
+def _options(query: _Query) -> tuple[int, ...]:
+    """A pattern's options.
 
     A piece depends only on the stars, so each other entry of a listed array gets its own message.
     """
-    family, *rest = numbers
-    if family != LISTED:
-        return (family,) * bool(family), rest
-    count, *rest = rest
-    fields = -(-count // (8 * _FIELD_BYTES))
-    if fields >= len(rest):
-        raise ProgramError("The plan is malformed: a piece's array is cut short.")
-    packed = b"".join(field.to_bytes(_FIELD_BYTES) for field in rest[:fields])
-    stars = np.unpackbits(np.frombuffer(packed, np.uint8), count=count)
-    return (LISTED, *np.where(stars, STAR, np.arange(count)).tolist()), rest[fields:]
+    if query.family != LISTED:
+        return (query.family,) * bool(query.family)
+    packed = np.frombuffer(urlsafe_b64decode(query.stars), np.uint8)
+    require(query.cells <= 8 * len(packed), "a piece's array is cut short")
+    stars = np.unpackbits(packed, count=query.cells)
+    return (LISTED, *np.where(stars, STAR, np.arange(query.cells)).tolist())

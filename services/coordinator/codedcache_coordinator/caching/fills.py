@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 from codedcache.coding.placement import Placement
 from codedcache.errors import CodedCacheError, NotFoundError, UnavailableError
-from codedcache.execution.filling import fill_plan
 from codedcache.planning.placing import still_valid
 from codedcache.plans.senders import Neighbour
 from codedcache.web.logs import working_on
@@ -15,7 +14,7 @@ from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import CacheState
 from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob, offer_plan
+from codedcache_coordinator.cluster.jobs import ServerJob
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
@@ -34,7 +33,7 @@ def homes_of(placement: Placement) -> set[int]:
 
 
 class Fills:
-    """Carries out the placement: it gives the servers the plan, and calls each user to fill.
+    """Carries out the placement: it has each user fill its cache.
 
     A user that meets a server's fault tries again without that shard or that server. Each retry
     does without one more, so the tries come to an end.
@@ -104,9 +103,7 @@ class Fills:
             """Fill these users once, and return those for which another attempt could do better."""
             live = set(range(self._store.servers)) - self._nodes.down() - avoided[None]
             job.involve(live)
-            plan = fill_plan(self._store, placement)
-            avoided[None].update(await offer_plan(self._nodes, job.id, live, plan, objects))
-            away = set(range(self._store.servers)) - live | avoided[None]
+            away = set(range(self._store.servers)) - live
             lost = {v: self._protection.lacking(r, away) | avoided[v] for v, r in rows.items()}
             shared = {
                 "lost": {v: tuple(own) for v, own in lost.items() if own},

@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 from codedcache.errors import CodedCacheError
-from codedcache.plans.plan import Plan
 from codedcache.plans.senders import sender_name
 from codedcache.web.tasks import all_or_none, each
 from codedcache.wire.api import Traffic
-from codedcache.wire.jobs import RowObjects, SendJob
+from codedcache.wire.jobs import SendJob
 from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.cluster.nodes import Nodes
 
@@ -26,26 +25,12 @@ def new_id() -> str:
 
 
 async def offer_plan(
-    nodes: Nodes,
-    identifier: str,
-    servers: Iterable[int],
-    plan: Plan,
-    objects: RowObjects,
-    deliveries: Sequence[str] = (),
+    nodes: Nodes, identifier: str, servers: Sequence[int], job: SendJob
 ) -> dict[int, CodedCacheError]:
-    """Give servers a plan to serve, and return the errors of those that failed to take it.
-
-    Each counts what it sends for all of `deliveries`, or if there are none, under `identifier`.
-    """
-
-    async def offer(server: int) -> None:
-        own = {row: shards[server] for row, shards in objects.items()}
-        body = SendJob(plan=plan, objects=own, deliveries=list(deliveries))
-        await nodes.call(nodes.names[server], "PUT", f"/jobs/{identifier}", body)
-
-    servers = list(servers)
-    errors = await each(map(offer, servers))
-    return {server: error for server, error in zip(servers, errors, strict=True) if error}
+    """Give servers a plan to serve, and return the errors of those that failed to take it."""
+    body, path = job.model_dump_json().encode(), f"/jobs/{identifier}"
+    errors = await each(nodes.call(nodes.names[server], "PUT", path, body) for server in servers)
+    return {j: e for j, e in zip(servers, errors, strict=True) if isinstance(e, CodedCacheError)}
 
 
 class ServerJob:
@@ -62,8 +47,10 @@ class ServerJob:
                 self._boots.setdefault(name, self._nodes.known[name].heartbeat.boot)
 
     async def close(self) -> dict[str, Traffic]:
-        """End the job on the servers, and return what each has sent."""
-        return await self._collect(self._nodes.names, "DELETE", lambda _: f"/jobs/{self.id}", None)
+        """What each server has sent."""
+        return await self._collect(
+            self._nodes.names, "GET", lambda _: f"/counts?work={self.id}", None
+        )
 
     async def shared(self) -> dict[str, Traffic]:
         """What each neighbour has sent. One that hangs is not waited for."""
@@ -83,7 +70,9 @@ class ServerJob:
                     reply = await asyncio.wait_for(
                         self._nodes.call(name, method, path(name)), seconds
                     )
-                    return parse_answer(Traffic, reply, name).model_copy(update={"complete": same})
+                    return parse_answer(list[Traffic], reply, name)[0].model_copy(
+                        update={"complete": same}
+                    )
             return Traffic(complete=False)
 
         return dict(zip(names, await all_or_none(map(collect, names)), strict=True))

@@ -3,15 +3,12 @@
 `rounds` asks for it, and hands it to the scheduler with each call.
 """
 
-import time
-
 from codedcache.planning.network import DEFAULT_SPEED, given_speeds, parse_links
 from codedcache.plans.plan import Network
-from codedcache.scheduling.events import Conditions, SpoolState
-from codedcache.scheduling.speeds import Reading, speeds_from
+from codedcache.scheduling.events import Conditions, SiteLinks, SpoolState
 from codedcache.units import parse_speed
 from codedcache.web.logs import log
-from codedcache.wire.nodes import Heartbeat, users_named
+from codedcache.wire.nodes import Heartbeat, Speeds, users_named
 from codedcache.wire.traffic import SpeedSource
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
@@ -26,7 +23,8 @@ _NOTICED = 0.05
 class ConditionsWatch:
     """Puts the scheduler's `Conditions` together, and keeps the links' speeds for them.
 
-    A speed that the operator has given is used in place of what the relays measure.
+    A speed that the operator has given is used in place of what a relay measures. What a relay
+    measures steers only its own site.
     """
 
     def __init__(
@@ -42,59 +40,67 @@ class ConditionsWatch:
         self._given = given_speeds(catalogue.store, parse_links(settings.link))
         self._site_link = parse_speed(settings.site_link) if settings.site_link else None
         self._favour = settings.favour
-        self._readings: dict[str, tuple[float, Reading]] = {}
-        """By server, the newest reading of any relay, with when it was taken."""
-        self._measured: list[float] | None = None
-        """The speeds to plan with, by server, once any link has been measured."""
+        self._measured: dict[str, Speeds] = {}
+        """By each relay's boot, the speeds to plan with. The one that changed last comes last."""
         self._unreadable: set[int] = set()
         """The users whose disks hang."""
         nodes.on_beat.append(self._hear)
 
     def now(self) -> Conditions:
         """The conditions as they are, for the scheduler's thread."""
-        speeds = [speed for speed, _ in self.speeds().values()]
-        known = tuple(speed or DEFAULT_SPEED for speed in speeds) if any(speeds) else ()
+        known = tuple(speed or DEFAULT_SPEED for speed in self._given) if any(self._given) else ()
         network = Network(tuple(sorted(self._nodes.down())), known, self._site_link, self._favour)
         filled = {user for user, held in self._segment_log.holdings.items() if held is not None}
         filled -= self._unreadable
         placement, rows = self._segment_log.placement, self._catalogue.row_sizes
-        spools = {
-            site: SpoolState(beat.spool, beat.boot) for site, beat in self._nodes.sites().items()
+        relays = self._nodes.sites()
+        spools = {site: SpoolState(beat.spool, beat.boot) for site, beat in relays.items()}
+        links = {
+            site: self._links(measured)._replace(round_trip=beat.round_trip)
+            for site, beat in relays.items()
+            if (measured := self._measured.get(beat.boot))
         }
         near = self._neighbours.by_site(), self._neighbours.resting()
-        return Conditions(placement, rows, filled, network, spools, *near)
+        return Conditions(placement, rows, filled, network, links, spools, *near)
 
     def speeds(self) -> dict[str, tuple[float | None, SpeedSource]]:
         """By server, its uplink in bytes a second if that is known, and how it is known."""
-        speeds: dict[str, tuple[float | None, SpeedSource]] = {}
-        for server, name in enumerate(self._nodes.names):
-            measured = self._measured[server] if self._measured else None
-            source: SpeedSource = "measured" if name in self._readings else "assumed"
-            speeds[name] = (
-                (given, "given") if (given := self._given[server]) else (measured, source)
-            )
-        return speeds
+        latest = next(reversed(self._measured.values()), None)
+        speeds = self._links(latest).speeds if latest else self._given
+        measured = latest.uplinks if latest else {}
+        return {
+            name: (speed, "given" if given else "measured" if name in measured else "assumed")
+            for name, speed, given in zip(self._nodes.names, speeds, self._given, strict=True)
+        }
+
+    def _links(self, measured: Speeds) -> SiteLinks:
+        named = zip(self._nodes.names, self._given, strict=True)
+        speeds = tuple(given or measured.uplinks.get(name, measured.usual) for name, given in named)
+        if self._site_link or not measured.line:
+            return SiteLinks(speeds, self._site_link)
+        return SiteLinks(speeds, measured.line.speed, probing=not measured.line.found)
 
     def _hear(self, heartbeat: Heartbeat) -> None:
-        now = time.monotonic()
         if heartbeat.role == "user":
             own = set(users_named(heartbeat.name))
             self._unreadable = (
                 self._unreadable - own if heartbeat.readable else self._unreadable | own
             )
-        if heartbeat.role != "relay":
+        if not (fresh := heartbeat.speeds):
             return
-        for name, values in heartbeat.links.items():
-            reading = Reading.of(values)
-            if name in self._nodes.names and now - reading.age > self._readings.get(name, (0,))[0]:
-                self._readings[name] = now - reading.age, reading
-        if not heartbeat.links:
-            return
-        found = (self._readings.get(name) for name in self._nodes.names)
-        readings = [entry and entry[1]._replace(age=now - entry[0]) for entry in found]
-        fresh = speeds_from(readings, self._measured)
-        pairs = zip(fresh or (), self._measured or (), strict=False)
-        if not self._measured or any(abs(new / old - 1) > _NOTICED for new, old in pairs):
-            if len(set(fresh or ())) > 1 or len(set(self._measured or ())) > 1:
-                log.info("The links carry %s bytes a second.", [round(s) for s in fresh or ()])
-            self._measured = fresh
+        last = self._measured.get(heartbeat.boot)
+        if not last or _differ(self._links(fresh), self._links(last)):
+            if (fresh.line and fresh.line.found) != (last and last.line and last.line.found):
+                log.info("The links carry %s bytes a second.", self._links(fresh))
+            boots = {self._nodes.known[name].heartbeat.boot for name in self._nodes.relays}
+            boots.discard(heartbeat.boot)
+            self._measured = {boot: s for boot, s in self._measured.items() if boot in boots}
+            self._measured[heartbeat.boot] = fresh
+        elif fresh.uplinks.keys() - last.uplinks.keys():
+            uplinks = dict.fromkeys(fresh.uplinks, last.usual) | last.uplinks
+            self._measured[heartbeat.boot] = last._replace(uplinks=uplinks)
+
+
+def _differ(one: SiteLinks, other: SiteLinks) -> bool:
+    pairs = zip((*one.speeds, one.line or 1), (*other.speeds, other.line or 1), strict=True)
+    return one.probing != other.probing or any(abs(a / b - 1) > _NOTICED for a, b in pairs)

@@ -302,9 +302,17 @@ class OpenRequest:
             objects=objects,
             first_block=first,
             checksums=checksums,
-            announce=tuple(issued.loads) if issued.opening and part is issued.parts[0] else (),
+            announce=_senders(issued) if issued.opening and part is issued.parts[0] else (),
             readers=len(issued.parts),
             popular=issued.popular,
             seconds=issued.seconds,
         )
         return assignment.model_dump_json().encode() + b"\n"
+
+
+def _senders(issued: Round) -> tuple[int, ...]:
+    """Those from which the relay fetches a round's bundles."""
+    step = issued.parts[0].step
+    adder = step.plan.legs[step.leg].adder(step.slice) if isinstance(step, Share) else None
+    senders = tuple(issued.loads.senders)
+    return senders if adder is None else (adder, *filter(user_of, senders))

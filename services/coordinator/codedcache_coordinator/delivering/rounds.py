@@ -28,7 +28,7 @@ from codedcache.shortages import exhaustion
 from codedcache.web.background import Background
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
-from codedcache.wire.jobs import RowObjects, SharedPlan
+from codedcache.wire.jobs import RowObjects, SendJob
 from codedcache_coordinator.cluster.jobs import offer_plan
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.delivery import Delivery
@@ -65,10 +65,10 @@ class Rounds:
         self._told = asyncio.Event()
         self._sources: dict[int, StepSource] = {}
         """By the `id` of each plan that the scheduler still has. A plan cannot be hashed."""
-        self._shared: OrderedDict[str, SharedPlan] = OrderedDict()
+        self._shared: OrderedDict[str, SendJob] = OrderedDict()
         """The latest plans in which neighbours send. Each fetches a plan when it first needs it."""
 
-    def shared_plan(self, job: str) -> SharedPlan:
+    def shared_plan(self, job: str) -> SendJob:
         if job not in self._shared:
             raise NotFoundError(f"The coordinator does not know plan {job}.")
         self._shared.move_to_end(job)
@@ -148,7 +148,7 @@ class Rounds:
         request, step = known[parts[0].request], parts[0].step
         if isinstance(step, Excerpt):
             job = self._requests.deliveries[request.id].job
-            job.involve(piece.sender for piece in step.pieces(self._catalogue.store))
+            job.involve(issued.loads.senders)
             source = StepSource(job.id, {request.row.version: request.row.objects})
         else:
             source = self._sources.get(id(step.plan)) or self._offer(issued, step.plan, seconds)
@@ -187,11 +187,14 @@ class Rounds:
         for delivery in deliveries:
             delivery.job.involve([*live, *map(sender_of, plan.shared)])
         served = [delivery.id for delivery in deliveries]
+        order = SendJob(plan=plan, objects=objects, deliveries=served)
         if plan.shared:
-            self._shared[job] = SharedPlan(plan=plan, objects=objects, deliveries=served)
+            self._shared[job] = order
             if len(self._shared) > _KEPT_PLANS:
                 self._shared.popitem(last=False)
-        refused = await offer_plan(self._nodes, job, live, plan, objects, served)
+        # An adder hands the plan on to the servers whose parts it sums.
+        takers = {server for leg in plan.legs.values() for server in leg.adders or live}
+        refused = await offer_plan(self._nodes, job, sorted(takers), order)
         if refused:
             log.warning("Planning again: %s", " ".join(map(str, refused.values())))
         return frozenset(refused) or None

@@ -1,0 +1,270 @@
+"""Finding a site's line: the one link that all the servers' bytes share.
+
+If the servers' rates sum to the same however many send, the line is what limits them. So the sum is
+timed with one server sending, with two, and with a crowd:
+
+    one   crowd of 6
+    12    12           a line of 12
+    6     36           no line: each server has an uplink of 6
+    6     12           a line of 12, and uplinks of 6
+
+Each sum is the best that has lasted a few samples, since TCP often falls short of a link for a
+while, but never exceeds it for long.
+
+Where no line is known, the scheduler spreads its bytes over all servers, and so measures a crowd.
+A *probe* follows: for a moment the line is said to be as slow as one of that crowd, so that the
+servers send one or two at a time.
+"""
+
+import math
+import statistics
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from codedcache.scheduling.speeds import (
+    BURST_BYTES,
+    CLEARLY_SLOWER,
+    DOUBT_SECONDS,
+    FAR_SLOWER,
+    FASTEST,
+    FEWEST_SAMPLES,
+    LARGE_READ,
+    STEADY,
+    TELLING_SECONDS,
+    Meter,
+    Reading,
+    speeds_from,
+)
+
+_CROWD = 3
+_SAMPLES = 5
+"""A sum is the median of so many, since a lost packet holds bytes back for the next sample."""
+_STALE_SAMPLES = 1200
+"""A sum is measured anew after so many samples, two minutes of traffic. That costs about 1%."""
+_PROBE_SAMPLES = 50
+"""The longest that a probe lasts, and half the pause after the first that has shown nothing."""
+
+
+class _Sum(NamedTuple):
+    """How many servers sent, their rates together, and the number of the sample that showed it."""
+
+    senders: float
+    speed: float
+    sample: int
+
+    @property
+    def share(self) -> float:
+        return self.speed / self.senders
+
+
+@dataclass
+class _Probe:
+    """A probe under way. It ends once the servers that send apart have stopped getting faster."""
+
+    until: int
+    best: float = 0
+    """The highest rate of one of those."""
+    level: int = 0
+    """For how many of their samples that has not grown."""
+
+    def hear(self, sample: _Sum) -> None:
+        self.level = 0 if CLEARLY_SLOWER * sample.share > self.best else self.level + 1
+        self.best = self.best if self.level else sample.share
+
+
+class Line(NamedTuple):
+    """The speed of a site's line. That of a probe is not `found`."""
+
+    speed: float
+    found: bool = True
+
+
+class Speeds(NamedTuple):
+    """What a relay has measured of its way to the servers, in bytes a second."""
+
+    usual: float
+    """The uplink of any server that is not listed."""
+    uplinks: dict[str, float]
+    line: Line | None = None
+
+
+class LineMeter:
+    """The timer of all servers together. It runs while any body is crossing."""
+
+    def __init__(self) -> None:
+        self._crossing: set[str] = set()
+        self._recent: dict[int, deque[_Sum]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
+        self._sums: dict[int, _Sum] = {}
+        """The best sum of one server, of two, and of a crowd."""
+        self._samples = self._last_full = self._bytes = self._reads = self._burst = 0
+        self._heard = self._seconds = self._sender_seconds = self._latest = 0.0
+        self._probe: _Probe | None = None
+        self._next_probe, self._pause = 0, _PROBE_SAMPLES
+        self.share = 0.0
+        """What each server sent in the latest sum. Most uplinks are at least that fast."""
+
+    def hear(self, server: str, size: int, now: float, round_trip: float) -> bool:
+        """Bytes of a body have come. Returns whether they end a sample.
+
+        A sample lasts at least a round trip, so that in TCP's slow start each is twice the last.
+        """
+        pause, self._heard = now - self._heard, now
+        if not self._crossing and pause > TELLING_SECONDS / 10:
+            self._burst = BURST_BYTES
+        if self._burst > 0:
+            self._burst -= size
+        elif self._crossing:
+            self._bytes, self._reads = self._bytes + size, self._reads + 1
+            self._seconds += pause
+            self._sender_seconds += pause * len(self._crossing)
+        self._crossing.add(server)
+        if max(self._seconds, self._bytes / FASTEST) < max(TELLING_SECONDS, round_trip):
+            return False
+        # Large reads mean that the bytes were waiting for a processor, and not for the line.
+        limited = self._seconds and self._bytes <= self._reads * LARGE_READ
+        self._latest = min(self._bytes / self._seconds, FASTEST) if limited else FASTEST
+        self._samples += 1
+        senders = self._sender_seconds / self._seconds if self._seconds else 1
+        self._note(_Sum(senders, self._latest, self._samples))
+        self._bytes, self._reads, self._seconds, self._sender_seconds = 0, 0, 0.0, 0.0
+        return True
+
+    def end(self, server: str) -> None:
+        """A body has ended, well or not."""
+        self._crossing.discard(server)
+
+    @property
+    def line(self) -> Line | None:
+        if few := self._few():
+            return Line(max(few.speed, self._many.speed))
+        probe = self._probe
+        return Line(max(self._many.share, probe.best), found=False) if probe else None
+
+    @property
+    def uplink(self) -> float:
+        """Where a line has been found, how fast an uplink is at the least."""
+        if not (few := self._few()):
+            return 0
+        line = max(few.speed, self._many.speed)
+        return line if few.speed >= CLEARLY_SLOWER * line else few.share
+
+    @property
+    def full(self) -> bool:
+        """Whether the line is what limits the servers just now."""
+        return bool((line := self.line) and self._latest >= CLEARLY_SLOWER * line.speed)
+
+    @property
+    def _many(self) -> _Sum:
+        return self._sums[max(self._sums)]
+
+    def _few(self) -> _Sum | None:
+        """A sum of fewer servers that shows a line, being nearly that of the most."""
+        if not self._sums or (many := self._many).speed >= FASTEST:
+            return None
+        # The bar lies midway, by ratio, between a sum that stays and one that keeps in step.
+        showing = (
+            few
+            for _, few in sorted(self._sums.items())
+            if STEADY * few.senders <= many.senders
+            and many.speed < few.speed * math.sqrt(many.senders / few.senders)
+        )
+        return next(showing, None)
+
+    def _note(self, sample: _Sum) -> None:
+        kind = min(round(sample.senders), _CROWD)
+        recent = self._recent[kind]
+        recent.append(sample)
+        speed = statistics.median(each.speed for each in recent)
+        if len(recent) >= FEWEST_SAMPLES and speed / STEADY <= sample.speed <= STEADY * speed:
+            senders = statistics.median(each.senders for each in recent)
+            self._keep(kind, _Sum(senders, speed, sample.sample))
+        if not (few := self._few()) or 2 * sample.speed > few.speed:
+            self._last_full = sample.sample
+        elif sample.sample - self._last_full > _PROBE_SAMPLES / 2:
+            # The line has slowed for longer than TCP falters.
+            self._sums = {}
+        if self._sums:
+            self._steer(kind, sample)
+
+    def _keep(self, kind: int, new: _Sum) -> None:
+        self.share = new.share
+        if kind == max(self._sums, default=0) and 2 * new.speed < self._many.speed:
+            # The links have slowed, and what was measured before says nothing.
+            self._sums, self._next_probe = {}, 0
+        # More servers cannot carry less than fewer, so there too the links have changed.
+        self._sums = {
+            other: old
+            for other, old in self._sums.items()
+            if new.sample - old.sample < _STALE_SAMPLES
+            and not (other > kind and old.speed < CLEARLY_SLOWER * new.speed)
+            and not (other < kind and new.speed < old.speed / 2)
+        }
+        if kind not in self._sums or new.speed >= self._sums[kind].speed:
+            self._sums[kind] = new
+
+    def _steer(self, kind: int, sample: _Sum) -> None:
+        """Begin or end a probe."""
+        probe, many = self._probe, self._many
+        if self._few() or max(self._sums) == 1 or many.speed >= FASTEST:
+            self._probe, self._next_probe, self._pause = None, 0, _PROBE_SAMPLES
+        elif probe:
+            if kind < max(self._sums):
+                probe.hear(sample)
+            if probe.level >= _SAMPLES or sample.sample >= probe.until:
+                # A server that is as fast alone as in a crowd has shown that there is no line.
+                clear = CLEARLY_SLOWER <= probe.best / many.share <= 1 / CLEARLY_SLOWER
+                self._pause = _STALE_SAMPLES if clear else min(2 * self._pause, _STALE_SAMPLES)
+                self._probe, self._next_probe = None, sample.sample + self._pause
+        elif kind == max(self._sums) and sample.sample >= self._next_probe:
+            self._probe = _Probe(sample.sample + _PROBE_SAMPLES)
+
+
+class SiteMeter:
+    """All that a relay measures of the servers: their uplinks, and the line that they share."""
+
+    def __init__(self) -> None:
+        self._line = LineMeter()
+        self._meters: dict[str, Meter] = defaultdict(Meter)
+        self._speeds: Speeds | None = None
+        self._uplink = self._least = 0.0
+
+    def hear(self, server: str, offset: int, size: int, now: float, round_trip: float) -> bool:
+        """`size` bytes have come, from `offset` in a body. Returns whether a reading is new."""
+        if sampled := self._line.hear(server, size, now, round_trip):
+            known, self._uplink = self._uplink, self._line.uplink
+            self._least = self._uplink * self._line.full
+            if self._uplink and not known:
+                # What was measured of the uplinks until now was their shares of the line.
+                self._meters.clear()
+        return bool(self._meters[server].hear(offset, size, now, self._least)) or sampled
+
+    def end(self, server: str) -> None:
+        self._line.end(server)
+
+    @property
+    def line(self) -> Line | None:
+        return self._line.line
+
+    def speeds(self, now: float) -> Speeds | None:
+        """The speeds to plan with, once anything has been measured."""
+        line, last = self._line.line, self._speeds
+        if line and not line.found:
+            return Speeds(line.speed, {}, line)
+        readings: dict[str, Reading | None] = {j: m.reading(now) for j, m in self._meters.items()}
+        if line:
+            # TCP often takes a while to fill a line, so only a link that is far slower stands out.
+            newest = min((reading.age for reading in readings.values() if reading), default=0)
+            uplinks = {
+                j: r.typical if r.high < FAR_SLOWER * self._uplink else self._uplink
+                for j, r in readings.items()
+                if r and r.age < newest + DOUBT_SECONDS
+            }
+            self._speeds = Speeds(self._uplink, uplinks)
+            return self._speeds._replace(line=line)
+        before = last and [*(last.uplinks.get(j, last.usual) for j in readings), last.usual]
+        if speeds := speeds_from([*readings.values(), None], before):
+            speeds = [max(s, self._line.share) if s == speeds[-1] else s for s in speeds]
+            measured = {j: s for j, s in zip(readings, speeds, strict=False) if readings[j]}
+            self._speeds = Speeds(speeds[-1], measured)
+        return self._speeds

@@ -1,0 +1,87 @@
+"""Finding a line, from bytes that arrive as links of known speeds would bring them."""
+
+import random
+
+import pytest
+
+from codedcache.scheduling.line import SiteMeter
+
+TICK = 0.002
+MB = 1e6
+
+
+class Site:
+    """A relay's meter behind `uplinks` and a `line`. The servers send as the scheduler has them."""
+
+    def __init__(self, uplinks, line=float("inf"), seed=0):
+        self.uplinks, self.line = dict(zip("ABCDPQ", uplinks, strict=True)), line
+        self.meter, self.now, self.chance = SiteMeter(), 0.0, random.Random(seed)
+        self.probed = 0.0
+
+    def run(self, seconds):
+        """Send bodies for a while, and return what the meter then says."""
+        end = self.now + seconds
+        while self.now < end:
+            speeds = self.meter.speeds(self.now)
+            line = speeds and speeds.line
+            count = max(round(line.speed / speeds.usual), 1) if line else 6
+            self.probed += 0.2 * bool(line and not line.found)
+            self.send(list(self.uplinks)[-count:])
+        return self.meter.speeds(self.now)
+
+    def send(self, servers):
+        offsets = dict.fromkeys(servers, 0)
+        for _ in range(round(0.2 / TICK)):
+            self.now += TICK
+            for server in servers:
+                rate = min(self.uplinks[server], self.line / len(servers))
+                size = round(rate * TICK * self.chance.uniform(0.7, 1.3))
+                self.meter.hear(server, offsets[server], size, self.now, 0.04)
+                offsets[server] += size
+        for server in servers:
+            self.meter.end(server)
+
+
+@pytest.mark.parametrize("line", [1.2 * MB, 12 * MB])
+def test_a_line_is_found_within_two_seconds(line):
+    speeds = Site([125 * MB] * 6, line).run(2)
+    assert speeds.line == (pytest.approx(line, rel=0.1), True)
+    assert {speeds.usual, *speeds.uplinks.values()} == {speeds.line.speed}
+
+
+def test_uplinks_are_not_taken_for_a_line_and_are_seldom_probed():
+    site = Site([6 * MB] * 6)
+    speeds = site.run(100)
+    assert (speeds.line, speeds.usual) == (None, pytest.approx(6 * MB, rel=0.1))
+    assert 0 < site.probed < 1.5
+
+
+def test_a_line_and_the_uplinks_may_both_limit():
+    speeds = Site([6 * MB] * 6, 12 * MB).run(4)
+    assert speeds.line == (pytest.approx(12 * MB, rel=0.1), True)
+    assert speeds.usual == pytest.approx(6 * MB, rel=0.1)
+
+
+def test_one_slow_uplink_is_no_line():
+    speeds = Site([1.2 * MB, *[6 * MB] * 5]).run(6)
+    assert (speeds.line, speeds.uplinks["A"]) == (None, pytest.approx(1.2 * MB, rel=0.15))
+
+
+def test_fast_links_are_never_probed():
+    site = Site([200 * MB] * 6)
+    assert (site.run(3).line, site.probed) == (None, 0)
+
+
+@pytest.mark.parametrize(("before", "after"), [(float("inf"), 12), (12, 1.2), (1.2, 12)])
+def test_a_line_that_changes_is_found_again(before, after):
+    site = Site([125 * MB] * 6, before * MB)
+    site.run(5)
+    site.line = after * MB
+    assert site.run(5).line == (pytest.approx(after * MB, rel=0.1), True)
+
+
+def test_a_line_that_is_gone_is_forgotten():
+    site = Site([6 * MB] * 6, 6 * MB)
+    assert site.run(5).line.found
+    site.line = float("inf")
+    assert site.run(130).line is None
