@@ -16,7 +16,7 @@ from codedcache_cli.signals import signals_held
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "user")]
+    [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "site", "user")]
     + ["benchmarks.forking", "highspy", "uvloop"]
 )
 

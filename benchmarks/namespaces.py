@@ -30,7 +30,7 @@ class Namespaces:
     """The host with the bridge."""
 
     def __init__(self, servers: Sequence[str], sites: Sequence[str] = (SITE,)) -> None:
-        self._servers = servers
+        self._servers, self.sites = servers, sites
         hosts = [self.hub, *sites, *servers]
         self._names = {host: f"codedcache-{os.getpid()}-{host}" for host in hosts}
         self.addresses = {host: f"198.18.0.{n}" for n, host in enumerate(self._names, 1)}
@@ -103,8 +103,8 @@ class Namespaces:
         bucket = f"tbf rate {mbit}mbit burst 128kb latency 50ms"
         self._run(host, f"tc qdisc replace dev uplink root {bucket}")
 
-    def sent(self, hosts: Iterable[str]) -> int:
-        """The bytes that have come from these servers so far, by the kernel's counters."""
+    def sent(self, hosts: Iterable[str], site: str = SITE) -> int:
+        """The bytes that the site has had from these servers so far, by the kernel's counters."""
         counters = self._counters()
         return sum(counters[f"to{host}"].received for host in hosts)
 

@@ -92,9 +92,10 @@ def cluster(
 ) -> Iterator[Cluster]:
     """One process for each node: in its own namespace if it has one, and otherwise at the site.
 
+    Behind a line, each site runs `serve site` and has so many `users`.
     `options` has further settings by role, such as {"relay": {"spool": "90MB"}}.
     """
-    token, site = new_token(), network.addresses[SITE]
+    token = new_token()
     coordinator = f"http://{network.addresses[network.hub]}:8000"
     member = {"coordinator": coordinator, "token": user_token(token)}
     nodes: dict[str, tuple[str, str, dict[str, object]]] = {
@@ -103,13 +104,21 @@ def cluster(
             network.hub,
             {"port": 8000, "token": token, **asdict(store)},
         ),
-        "relay": ("relay", SITE, {"port": 8001, **member}),
     }
     for name in store.names:
         nodes[name] = "storage", name, {"name": name, **member, "token": token}
-    for user in map(str, range(1, users + 1)):
-        host = user_host(int(user)) if user_host(int(user)) in network.addresses else SITE
-        nodes[user] = "user", host, {"name": user, "relay": f"http://{site}:8001", **member}
+    for site in network.sites:
+        served_by, prefix = (
+            f"http://{network.addresses[site]}:8001",
+            "" if site == SITE else f"{site}-",
+        )
+        if network.hub == SITE:
+            nodes["relay"], way = ("relay", site, {"port": 8001, **member}), "relay"
+        else:
+            nodes[site], way = ("site", site, {"port": 8001, "name": site, **member}), "coordinator"
+        for user in range(1, users + 1):
+            host = user_host(user) if user_host(user) in network.addresses else site
+            nodes[f"{prefix}{user}"] = "user", host, {"name": user, **member, way: served_by}
     folder.mkdir()
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder)
@@ -121,7 +130,16 @@ def cluster(
             pids[name] = stack.enter_context(start(network, host, role, variables, log))
         client = stack.enter_context(Client(coordinator, token))
         wait_for_nodes(client, users)
+        _wait_for_sites(client, users * len(network.sites) if network.hub != SITE else 0)
         yield Cluster(client, folder, token, pids)
+
+
+def _wait_for_sites(client: Client, users: int) -> None:
+    for _ in range(600):
+        if sum(node.up for site in client.status().sites for node in site.nodes) == users:
+            return
+        time.sleep(0.1)
+    raise RuntimeError("The sites' users did not all join.")
 
 
 @contextmanager

@@ -36,4 +36,4 @@ def host_ticks() -> tuple[int, int]:
 
 
 def _role(name: str) -> str:
-    return "user" if name.isdigit() else "storage" if len(name) == 1 else name
+    return "user" if name[-1].isdigit() else "storage" if len(name) == 1 else name

@@ -1,5 +1,6 @@
 """A stocked cluster and its peers on shaped links, and the timing of reads from either."""
 
+import copy
 import os
 import shutil
 import statistics
@@ -120,12 +121,24 @@ class Rig:
 
     def __init__(self, network: Namespaces, running: Cluster, library: Path) -> None:
         self._network, self._running, self._library = network, running, library
-        self._users = {node.name: node.url for node in running.client.status().nodes}
+        status = running.client.status()
+        self._users = {(SITE, node.name): node.url for node in status.nodes}
+        self._users |= {(s.name, node.name): node.url for s in status.sites for node in s.nodes}
+        self.site = SITE
+        """Where the reads are made, and whose line is counted."""
         self.homes = {file.name: file.slot[0] for file in running.client.files()}
         self.token, self.pids = user_token(running.token), running.pids
 
+    @contextmanager
+    def at(self, site: str) -> Iterator["Rig"]:
+        """The same rig for another site, where this thread is for the time of the block."""
+        there = copy.copy(self)
+        there.site = site
+        with self._network.inside(site):
+            yield there
+
     def url(self, read: Read) -> str:
-        return f"{self._users[str(read.user)]}/files/{read.file}"
+        return f"{self._users[self.site, str(read.user)]}/files/{read.file}"
 
     def ours(self, queues: Queues, label: str = "ours") -> Run:
         downloads = self._downloads(queues, self.url)
@@ -144,11 +157,11 @@ class Rig:
                 queues, lambda read, p=peer: p.url(self._network, self.homes[read.file], read.file)
             )
         ]
-        before = [self._network.sent(peer.hosts) for peer in peers]
+        before = [self._network.sent(peer.hosts, self.site) for peer in peers]
         outcomes = iter(run_downloads(downloads, self.token, hashing=xxh3_64))
         return [
             self._finish(
-                Run(sent_bytes=self._network.sent(peer.hosts) - earlier),
+                Run(sent_bytes=self._network.sent(peer.hosts, self.site) - earlier),
                 peer.name,
                 queues,
                 [next(outcomes) for _ in queues],
@@ -163,7 +176,7 @@ class Rig:
         So what it reads ahead counts too, even if the reader has gone by then.
         """
         run, pids = Run(), self.pids
-        sent, used = self._network.sent(STORE.names), processor_seconds(pids)
+        sent, used = self._network.sent(STORE.names, self.site), processor_seconds(pids)
         ticks = host_ticks()
         yield run
         ran, stolen = (now - before for now, before in zip(host_ticks(), ticks, strict=True))
@@ -172,10 +185,10 @@ class Rig:
         run.processor_seconds = {r: s - used[r] for r, s in processor_seconds(pids).items()}
 
     def _sent_when_quiet(self) -> int:
-        sent = self._network.sent(STORE.names)
+        sent = self._network.sent(STORE.names, self.site)
         for _ in range(240):
             time.sleep(0.25)
-            before, sent = sent, self._network.sent(STORE.names)
+            before, sent = sent, self._network.sent(STORE.names, self.site)
             if sent - before < _QUIET_BYTES:
                 return sent
         raise RuntimeError("The servers were still sending a minute after the last read.")
@@ -229,6 +242,7 @@ def stocked(
     options = {
         "coordinator": setup.coordinator,
         "relay": {"spool": setup.spool},
+        "site": {"spool": setup.spool},
     }
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, library)
@@ -246,7 +260,9 @@ def stocked(
         rig = Rig(network, running, library)
         warmers = range(1, (setup.warmers or setup.users) + 1)
         reads = [Read(0, user, f"warming-{user % USERS}") for user in warmers]
-        rig.ours(separately(reads), "warming up")
+        for site in network.sites:
+            with rig.at(site) as there:
+                there.ours(separately(reads), "warming up")
         yield rig
 
 

@@ -1,8 +1,8 @@
 """A site behind one line, beside nginx on the same line. No option describes the links.
 
-The origin has the coordinator and 4+2 servers, and the site has 8 users at t = 2. A ratio is the
-peer's mean wait over ours. A total is the bytes that the line carried to the site for each byte
-read, by the kernel's counters.
+The origin has the coordinator and 4+2 servers, and the site runs `serve site` with 8 users at t =
+2. A ratio is the peer's mean wait over ours. A total is the bytes that the line carried to the site
+for each byte read, by the kernel's counters.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ from benchmarks.line import reads
 from benchmarks.line.network import Line, Lines
 from benchmarks.namespaces import MBIT, SITE
 
-_THIN = Line(100, 0.04)
+_THIN, _NARROW = Line(100, 0.04), Line(10, 0.04)
 
 
 class Part(NamedTuple):
@@ -34,7 +34,8 @@ PARTS = {
     "long": Part(partial(reads.whole_files, "long", 24 * MIB), {SITE: Line(None, 0.6)}, MBIT),
     "long-small": Part(partial(reads.small_files, "long_small"), {SITE: Line(None, 0.6)}, MBIT),
     "lossy": Part(partial(reads.whole_files, "lossy", 16 * MIB), {SITE: _THIN._replace(loss=0.01)}),
-    "narrow": Part(partial(reads.whole_files, "narrow", 4 * MIB), {SITE: Line(10, 0.04)}),
+    "narrow": Part(partial(reads.whole_files, "narrow", 4 * MIB), {SITE: _NARROW}),
+    "two-sites": Part(partial(reads.two_sites, "two_sites"), {SITE: _THIN, reads.SLOW: _NARROW}),
 }
 AT_LEAST = {
     "thin_lone": 1.15,

@@ -47,7 +47,8 @@ def wait_for_nodes(client: Client, users: int) -> None:
     deadline = time.monotonic() + _JOIN_SECONDS
     while True:
         try:
-            nodes = client.status().nodes
+            status = client.status()
+            nodes = status.nodes + [node for site in status.sites for node in site.nodes]
             up = {node.name for node in nodes if node.up}
             expected = [node.name for node in nodes if node.role != "user"]
             missing = [n for n in [*expected, *map(str, range(1, users + 1))] if n not in up]
@@ -68,7 +69,10 @@ def fill_caches(
     with watching(client, "placement", "Filling the caches"):
         report = client.place(**vars(caches), users=users, scheme=scheme, weights=weights)
     for user, reason in report.missed.items():
-        say(f"User {user} was not filled, and will be when it can: {reason}")
+        site, _, number = user.rpartition("/")
+        who = f"User {number} of site {site}" if site else f"User {user}"
+        who = who if number.isdecimal() else f"Site {user}"
+        say(f"{who} was not filled, and will be when it can: {reason}")
     return report
 
 

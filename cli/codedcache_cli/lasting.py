@@ -1,7 +1,8 @@
 """The cluster of `up`, and the state folder that lets it last from one run to the next.
 
 Beside the nodes' own folders, that holds `token`, and in `shape.json` the store, the number of
-users and the ports. While the cluster runs, `cluster.json` tells other commands where it is.
+users, whether they are at a site, and the ports. While the cluster runs, `cluster.json` tells other
+commands where it is.
 """
 
 import fcntl
@@ -31,6 +32,7 @@ def run_cluster(
     *,
     host: str = "127.0.0.1",
     restart: bool = False,
+    site: bool | None = None,
 ) -> None:
     """Run a cluster in `folder` until a signal to stop. `options` are settings by role.
 
@@ -52,9 +54,11 @@ def run_cluster(
     listing = folder / "cluster.json"
     listing.unlink(missing_ok=True)
     cluster = LocalCluster(folder, store, users, _token(folder / "token"), host, last.get("ports"))
+    cluster.site = bool(last.get("site")) if site is None else site
 
     def list_nodes() -> None:
-        _write(remembered, {"store": asdict(cluster.store), "users": users, "ports": cluster.ports})
+        shape = {"store": asdict(cluster.store), "users": users, "site": cluster.site}
+        _write(remembered, shape | {"ports": cluster.ports})
         _write(listing, {"token": cluster.token, "nodes": cluster.description()})
 
     def relist_nodes() -> None:

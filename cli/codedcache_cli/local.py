@@ -75,6 +75,8 @@ class LocalCluster:
         self._host, self.ports = host, dict(ports or {})
         self._folder, self.store, self._users, self.token = folder, store, users, token
         self.nodes: dict[str, LocalNode] = {}
+        self.site = False
+        """Whether the users are served by a site, and not by the coordinator and a relay."""
         self._settings: Mapping[str, Mapping[str, object]] = {}
         self._scheme = "https" if os.environ.get("CODEDCACHE_TLS_CERT") else "http"
         self._context = multiprocessing.get_context("fork")
@@ -94,7 +96,7 @@ class LocalCluster:
         # First, so that a port in use fails at once.
         with listen(self._host, port) if port else self._listen("coordinator") as listener:
             # Import before forking, and freeze so that no collection unshares the children's pages.
-            for role in ("coordinator", "storage", "relay", "user"):
+            for role in ("coordinator", "storage", "site" if self.site else "relay", "user"):
                 service(role)
             gc.freeze()
             try:
@@ -142,12 +144,15 @@ class LocalCluster:
     def _start_members(self, coordinator: str) -> None:
         self._start_servers()
         member = {"token": user_token(self.token), "coordinator": coordinator}
-        relay = self._start("relay", "relay", member)
+        if self.site:
+            member["coordinator"] = self._start("site", "site", {"name": "site", **member})
+        else:
+            member["relay"] = self._start("relay", "relay", member)
         each = -(-self._users // _MAX_USER_PROCESSES)
         for first in range(1, self._users + 1, each):
             last = min(first + each - 1, self._users)
             name = f"{first}-{last}" if first < last else str(first)
-            options = {"name": name, "relay": relay, **member}
+            options = {"name": name, **member}
             self._start("user", name, options | self._share_for(last - first + 1))
 
     def _share_for(self, users: int) -> dict[str, str]:
@@ -252,7 +257,9 @@ class LocalCluster:
 
 
 def _heard_from(status: Status) -> int:
-    return sum(node.url is not None for node in status.nodes)
+    connected = [site for site in status.sites if site.up]
+    nodes = status.nodes + [node for site in connected for node in site.nodes]
+    return len(connected) + sum(node.url is not None for node in nodes)
 
 
 def _end_with_parent(lifeline: Connection) -> None:

@@ -18,12 +18,10 @@ from codedcache.web.logs import start_logging
 from codedcache.web.serving import listen, own_url, serve
 from codedcache.web.tls import keep_following
 
-_PACKAGES = {"storage": "server", "coordinator": "coordinator", "relay": "relay", "user": "user"}
-
 
 def service(role: str) -> ModuleType:
     """The module that holds a role's `Settings` and `build`."""
-    return import_module(f"codedcache_{_PACKAGES[role]}.app")
+    return import_module(f"codedcache_{'server' if role == 'storage' else role}.app")
 
 
 def run_node(
@@ -43,7 +41,7 @@ def run_node(
         raise UsageError(f"{_flag(key)} (CODEDCACHE_{key.upper()}) {reason}.") from None
     # A kernel that cannot be used must stop the node here, and not fail its first request.
     kernel.path()
-    if role == "coordinator":
+    if role in ("coordinator", "site"):
         # Every plan needs their names, and later it may have no descriptor to read them with.
         all_schemes()
     _keep_freed_memory()

@@ -139,6 +139,11 @@ def print_delivery(report: api.DeliveryReport) -> None:
 
 
 def print_placement(report: api.PlacementReport) -> None:
+    for name, site in report.sites.items():
+        print(f"Site {name}: ", end="")
+        print_placement(site)
+    if not report.users:
+        return
     sent = [traffic.payload_bytes for traffic in report.servers.values()]
     print(
         f"Placement sent {format_size(sum(sent))}, {format_size(max(sent, default=0))} from the "
@@ -179,7 +184,24 @@ def print_status(status: api.Status) -> None:
         ),
         right=(3,),
     )
+    for site in status.sites:
+        print(printable(_site(site)))
     print(*filter(None, _upkeep(status)), sep="\n")
+
+
+def _site(site: api.SiteStatus) -> str:
+    facts = [
+        f"last heard {datetime.fromtimestamp(site.last_heard):%Y-%m-%d %H:%M:%S}",
+        f"{sum(node.up for node in site.nodes)} of {len(site.nodes)} users up",
+        site.line_speed and f"line of {format_speed(site.line_speed)}",
+        site.round_trip and f"round trip of {1000 * site.round_trip:.0f} ms",
+        f"{format_size(site.line_bytes)} fetched for {format_size(site.read_bytes)} read",
+    ]
+    troubled = [f"User {n.name}: {n.problem}" for n in site.nodes if n.problem and site.up]
+    state = f"Site {site.name} is {'connected' if site.up else 'CUT OFF'}"
+    return " ".join(
+        [f"{state}; {'; '.join(map(str, filter(None, facts)))}.", site.problem or "", *troubled]
+    ).strip()
 
 
 def _upkeep(status: api.Status) -> list[str | None]:

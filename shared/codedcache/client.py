@@ -230,7 +230,10 @@ class Client:
         progress: Progress | None,
     ) -> None:
         """Copy what a user's node serves at `path` into `sink`, and check its hash."""
-        node = next((node for node in self.status().nodes if node.name == str(user)), None)
+        status = self.status()
+        sites = sorted(status.sites, key=lambda site: not site.up)
+        nodes = status.nodes + [node for site in sites for node in site.nodes]
+        node = next((node for node in nodes if node.name == str(user)), None)
         if not (node and node.url):
             raise NotFoundError(f"User {user} has not joined; `codedcache status` lists the users.")
         if not node.up:

@@ -6,6 +6,7 @@ MAX_NAME_CHARACTERS = 4096
 MAX_PART_CHARACTERS = 255
 """What NTFS and APFS allow between two slashes."""
 MAX_USERS = 10_000
+MAX_SITES = 1000
 MAX_OPEN_REQUESTS = 20_000
 MAX_WAVE = 1000
 """The requests of a delivery that start together. The others are not refused, but wait."""

@@ -1,7 +1,4 @@
-"""The rule for what a relay's spool keeps when it is full.
-
-The scheduler follows the same rule, so that it knows what a site still has without asking.
-"""
+"""The rule for what a relay's spool keeps when it is full."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -9,7 +6,7 @@ from typing import Generic, TypeVar
 
 DEFAULT_CAPACITY = 1 << 30
 IDLE_SECONDS = 3600
-"""A key that has not been used for this long is dropped, even if there is room."""
+"""A key that has not been used for this long is dropped by default, even if there is room."""
 _POPULAR_SHARE = 0.7
 """The share of the room within which popular keys are safe from the others."""
 Key = TypeVar("Key", bound=Hashable)
@@ -23,8 +20,8 @@ class Shelf(Generic[Key]):
     the bytes, and deletes those of the keys that `trim` returns.
     """
 
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+    def __init__(self, capacity: int, idle_seconds: float = IDLE_SECONDS) -> None:
+        self.capacity, self._idle_seconds = capacity, idle_seconds
         self.size = self._popular_size = 0
         self._others: OrderedDict[Key, tuple[int, float]] = OrderedDict()
         self._popular: OrderedDict[Key, tuple[int, float]] = OrderedDict()
@@ -55,7 +52,7 @@ class Shelf(Generic[Key]):
         for entries in (self._others, self._popular):
             while entries:
                 key, (_, used) = next(iter(entries.items()))
-                if self.size <= self.capacity and used > now - IDLE_SECONDS:
+                if self.size <= self.capacity and used > now - self._idle_seconds:
                     break
                 self.remove(key)
                 dropped.append(key)

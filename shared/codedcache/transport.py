@@ -9,19 +9,24 @@ import httpcore
 import httpx
 from httpcore._backends.sync import SyncStream
 
+_KEEP_ALIVE_SECONDS = 10
+
 
 class _RacingBackend(httpcore.SyncBackend):
     def connect_tcp(
         self, host: str, port: int, timeout: float | None = None, *more: Any, **options: Any
     ) -> httpcore.NetworkStream:
         if _is_address(host):
-            return super().connect_tcp(host, port, timeout, *more, **options)
+            stream = super().connect_tcp(host, port, timeout, *more, **options)
+            _keep_alive(stream.get_extra_info("socket"))
+            return stream
         # Loading asyncio would slow every command, and an address has nothing to race against.
         from codedcache.racing import race_blocking
 
         try:
             connection = race_blocking(host, port, timeout)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            _keep_alive(connection)
         except TimeoutError as error:
             raise httpcore.ConnectTimeout("timed out") from error
         except (OSError, UnicodeError) as error:
@@ -35,6 +40,15 @@ def http_client(tls: ssl.SSLContext) -> httpx.Client:
     # httpcore is made to take a backend, but httpx has no way to pass one on.
     transport._pool._network_backend = _RacingBackend()
     return httpx.Client(transport=transport, trust_env=False)
+
+
+def _keep_alive(connection: socket.socket) -> None:
+    """`place` may be silent for hours, and some firewalls forget an idle flow after 20 s."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    # macOS has the second name for the first.
+    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):
+        if option := getattr(socket, name, None):
+            connection.setsockopt(socket.IPPROTO_TCP, option, _KEEP_ALIVE_SECONDS)
 
 
 def _is_address(host: str) -> bool:

@@ -27,7 +27,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Forking from a server that has the libraries loaded saves a second for each node.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "user")]
+    [f"codedcache_{name}.app" for name in ("server", "coordinator", "relay", "site", "user")]
     + ["codedcache_cli.nodes", "codedcache.client", "highspy", "pytest", "tests.cluster.harness"]
     + ["anyio._backends._asyncio", "uvicorn.lifespan.on", "uvicorn.loops.auto", "uvloop"]
 )
@@ -66,7 +66,8 @@ class Cluster:
 
     Other nodes reach each node in `proxied` through `proxies[name]`. `options` are settings for
     every node, and `node_options` for single nodes by name. Upkeep is off unless its settings are
-    given. With a `network`, each node is on the host of its name.
+    given. With a `network`, each node is on the host of its name. With `site`, the users are served
+    by a node of that name, and there is no relay.
     """
 
     def __init__(
@@ -78,10 +79,13 @@ class Cluster:
         node_options=None,
         network=None,
         upkeep=None,
+        site=False,
         **options,
     ):
         self.folder, self.store, self.token = folder, store or Store(), new_token()
-        self.roles = {"coordinator": "coordinator", "relay": "relay"}
+        self.roles = {"coordinator": "coordinator"} | (
+            {"site": "site"} if site else {"relay": "relay"}
+        )
         self.roles |= dict.fromkeys(self.store.names, "storage") | dict.fromkeys(users, "user")
         self.options, self.node_options = options, node_options or {}
         self.processes, self.ports, self.proxies = {}, {}, {}
@@ -126,7 +130,9 @@ class Cluster:
         else:
             options |= {"name": name, "advertise": self.public(name)}
             options["coordinator"] = self.public("coordinator")
-        if role == "user":
+        if role == "user" and "site" in self.roles:
+            options["coordinator"] = self.public("site")
+        elif role == "user":
             options["relay"] = self.public("relay")
         options |= self.node_options.get(name, {}) | overrides
         with listener:
@@ -147,11 +153,17 @@ class Cluster:
                     return self.client.status()
                 ready = self.http("GET", name, "/health/ready").is_success
                 listed = str(users_named(name)[0]) if name[0].isdigit() else name
-                return ready and any(n.name == listed and n.up for n in self.client.status().nodes)
+                status = self.client.status()
+                nodes = [*status.nodes, *status.sites, *(n for s in status.sites for n in s.nodes)]
+                return ready and any(n.name == listed and n.up for n in nodes)
             except (UnavailableError, httpx.TransportError):
                 return False
 
         eventually(up)
+
+    def at_site(self, name="site"):
+        """A client of a site's own routes."""
+        return Client(self.url(name), user_token(self.token))
 
     def kill(self, name):
         """kill -9."""
@@ -194,7 +206,8 @@ class Cluster:
         return int(status.partition("VmHWM:")[2].split()[0]) << 10
 
     def log(self, name):
-        return (self.folder / "logs" / f"{name}.log").read_text()
+        path = self.folder / "logs" / f"{name}.log"
+        return path.read_text() if path.exists() else ""
 
     def environment(self):
         """For running the command line against this cluster."""

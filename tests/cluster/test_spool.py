@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from codedcache.web.disk_watch import Disk
-from codedcache_relay import backlog, spool
+from codedcache_relay import backlog, files, spool
 
 SIZE = 1 << 10
 KEYS = [f"bundle-{number}" for number in range(40)]
@@ -18,14 +18,14 @@ class Relay:
 
     def __init__(self, folder, monkeypatch, credit):
         self.open, self.sent, self.written = threading.Event(), Counter(), []
-        write = spool._write_file
+        write = files.SpoolFile.write
 
-        def held(path, data):
+        def held(path, key, data):
             assert self.open.wait(60)
             self.written.append(path)
-            return write(path, data)
+            return write(path, key, data)
 
-        monkeypatch.setattr(spool, "_write_file", held)
+        monkeypatch.setattr(files.SpoolFile, "write", held)
         monkeypatch.setattr(spool, "_MEMORY_BYTES", 4 * SIZE)
         monkeypatch.setattr(backlog, "_MOST_SECONDS", credit)
         self.spool = spool.Spool(folder, 100 * SIZE, Disk(folder, "relay", 600))

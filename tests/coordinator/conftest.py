@@ -12,6 +12,7 @@ from codedcache.wire.api import FileChange
 from codedcache.wire.nodes import StreamOrder
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission
+from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.blame import Blame
@@ -22,6 +23,7 @@ from codedcache_coordinator.records.segment_log import SegmentLog
 from codedcache_coordinator.settings import Settings
 from codedcache_coordinator.storing.changes import Changes
 from codedcache_coordinator.storing.janitor import Janitor
+from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
@@ -53,7 +55,8 @@ class Coordinator:
             catalogue, nodes, janitor, changes, self.database.pool, self.background
         )
         self.repair = Repair(catalogue, nodes, janitor, protection, self.activities)
-        self.blame = Blame(self.segment_log, self.neighbours, protection)
+        self.own, self.commands = OwnServers(nodes, protection, janitor), Commands(nodes)
+        self.blame = Blame(self.segment_log, self.neighbours, self.own)
         self.servers, self.events = {}, []
         # Just after its start, a coordinator waits for the nodes that have not joined.
         clock.now += 3
@@ -114,7 +117,7 @@ class Coordinator:
         order, slot = StreamOrder(user=user, file=name, **wanted), self.catalogue.find(name)
         file = self.catalogue.file(slot)
         checksums = await self.catalogue.checksums(slot, file, *whole_blocks(order, file.size))
-        parts = self.catalogue, self.janitor, self.protection, self.blame, self.events.append
+        parts = self.catalogue, self.own, self.blame, self.events.append
         request = OpenRequest(*parts, slot, order, checksums)
         request.release("site", None, None)
         return request
@@ -148,7 +151,7 @@ async def start(tmp_path, monkeypatch):
     """Starts a coordinator, and ends the one before. Unless `servers` are given, new ones join."""
     network, clock, running = Network(), Clock(), []
     monkeypatch.setattr("codedcache_coordinator.cluster.nodes.Peers", lambda *_: network)
-    for module in ("cluster.nodes", "records.catalogue", "upkeep.renewing"):
+    for module in ("cluster.nodes", "records.catalogue", "caching.renewing"):
         monkeypatch.setattr(f"codedcache_coordinator.{module}.awake", clock)
     for module in ("backoff", "cluster.neighbours", "storing.protection"):
         monkeypatch.setattr(f"codedcache_coordinator.{module}.time", clock)

@@ -35,14 +35,14 @@ async def serving(coordinator):
     await coordinator.join("user", "1-2")
     catalogue, log, nodes = coordinator.catalogue, coordinator.segment_log, coordinator.nodes
     background, requests, ended = coordinator.background, OpenRequests(15, nodes), asyncio.Event()
-    watch = ConditionsWatch(coordinator.settings, catalogue, log, nodes, coordinator.neighbours)
-    rounds = Rounds(catalogue, nodes, requests, watch.now, background)
-    reports = Reports(coordinator.database, ended.set, CollectorRegistry())
-    parts = catalogue, coordinator.janitor, coordinator.protection, coordinator.blame
+    own, commands, policy = coordinator.own, coordinator.commands, coordinator.settings.policy
+    watch = ConditionsWatch(policy, catalogue, log, nodes, own, coordinator.neighbours)
+    rounds = Rounds(catalogue, own, requests, watch.now, background)
+    reports = Reports(coordinator.database, own, commands, ended.set, CollectorRegistry())
     deliveries = Deliveries(
-        *(0, catalogue, log, nodes, requests, reports, background),
-        new_request=partial(OpenRequest, *parts, rounds.tell),
-        new_delivery=partial(Delivery, catalogue.store, log, nodes, coordinator.activities),
+        *(0, catalogue, log, nodes, commands, own, requests, reports, background),
+        new_request=partial(OpenRequest, catalogue, own, coordinator.blame, rounds.tell),
+        new_delivery=partial(Delivery, log, nodes, commands, own, coordinator.activities),
     )
 
     async def stream(user, **fields):
@@ -55,13 +55,18 @@ async def serving(coordinator):
     )
 
 
-async def test_a_small_read_is_one_excerpt_and_then_a_report(serving):
+async def test_a_small_read_is_one_excerpt_and_costs_a_report_only_if_asked(coordinator, serving):
+    coordinator.network.calls.clear()
     read = await serving.stream(1)
     (line,) = [Assignment.model_validate_json(line) async for line in read.feed()]
     assert isinstance(line.step, Excerpt)
     read.hear(Outcome(done=line.round, reached=100, received_bytes=100))
     await serving.ended.wait()
+    await serving.reports.save()
+    assert not coordinator.network.calls
+    assert not await coordinator.database.query("SELECT 1 FROM deliveries")
     report = await serving.reports.find(line.job)
+    assert coordinator.network.calls == ["counts A"]
     assert (report.finished, report.scheme, report.users["1"].verified) == (True, "plain", True)
 
 

@@ -139,7 +139,7 @@ async def test_a_new_feed_takes_the_steps_from_the_old_one(coordinator, read):
 
 
 async def test_an_idle_feed_sends_empty_lines(read, monkeypatch):
-    monkeypatch.setattr("codedcache_coordinator.delivering.request._KEEP_ALIVE_SECONDS", 0)
+    monkeypatch.setattr("codedcache_coordinator.delivering.request.KEEP_ALIVE_SECONDS", 0)
     feed = read.feed()
     assert await anext(feed) == b"\n"
     await feed.aclose()

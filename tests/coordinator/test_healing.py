@@ -49,7 +49,7 @@ async def test_a_server_that_is_down_is_neither_healed_nor_read(coordinator, hea
 
 
 async def test_a_shard_that_was_wrongly_called_damaged_is_not_rebuilt(coordinator, healing):
-    coordinator.protection.blame(ShardError("Damaged.", node="A", row=4))
+    coordinator.protection.damaged[0].add(coordinator.catalogue.versions[4].objects[0].id)
     assert coordinator.protection.short_rows() == 1
     assert await tried(coordinator, healing) == ""
     assert coordinator.protection.short_rows() == 0

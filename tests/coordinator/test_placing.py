@@ -37,7 +37,7 @@ async def placing(coordinator):
     fills = FillsOnASlowDisk(coordinator)
     parts = coordinator.catalogue, coordinator.segment_log, coordinator.nodes
     order = PlacementOrder(t=1)
-    placing = Placing(*parts, coordinator.neighbours, fills, lambda: 0)
+    placing = Placing(*parts, coordinator.neighbours, fills, coordinator.own, lambda: 0)
     task = asyncio.create_task(placing.place(order))
     await fills.stuck.wait()
     yield task, fills.freed

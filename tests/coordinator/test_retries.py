@@ -1,5 +1,7 @@
 """What follows a failed attempt: who is blamed, what the next avoids, and when there is none."""
 
+import asyncio
+
 import pytest
 
 from codedcache.checksums import BLOCK
@@ -51,23 +53,28 @@ async def test_a_retry_goes_on_from_the_verified_bytes_without_the_server(coordi
 
 
 @pytest.mark.parametrize(
-    ("error", "down", "damaged"),
+    ("error", "alive", "down"),
     [
-        (silent("A"), {0}, 0),
-        (ShardError("Damaged.", node="A", row=1), set(), 1),
-        (ShortageError("No descriptors.", node="A"), set(), 0),
+        (silent("A"), False, {0}),
+        (silent("A"), True, set()),
+        (ShardError("Damaged.", node="A", row=1), True, set()),
+        (ShortageError("No descriptors.", node="A"), False, set()),
     ],
 )
-async def test_a_server_is_blamed_for_just_what_went_wrong(coordinator, read, error, down, damaged):
+async def test_a_users_word_on_a_server_is_only_a_reason_to_probe_it(
+    coordinator, read, error, alive, down
+):
+    coordinator.servers["A"].alive = alive
     fail(read, error)
-    assert (coordinator.nodes.down(), len(coordinator.protection.unsound(0))) == (down, damaged)
+    await asyncio.sleep(0.01)
+    assert (coordinator.nodes.down(), coordinator.protection.unsound(0)) == (down, set())
+    assert coordinator.events[-1].avoid == {0}
 
 
 async def test_damage_in_another_row_is_no_reason_to_avoid_a_server(coordinator, read):
     await coordinator.put("small")
     fail(read, ShardError("Damaged.", node="B", row=2))
     assert coordinator.events[-1].avoid == set()
-    assert coordinator.protection.unsound(1) == coordinator.held()["B"]
 
 
 async def test_servers_are_avoided_only_until_the_request_gets_further(coordinator, read):

@@ -9,8 +9,8 @@ import pytest
 from codedcache.coding.placement import Placement
 from codedcache.errors import UnavailableError
 from codedcache.wire.api import PlacementOrder
+from codedcache_coordinator.caching.renewing import Renewing
 from codedcache_coordinator.upkeep.loop import Upkeep
-from codedcache_coordinator.upkeep.renewing import Renewing
 
 
 class Placing:
@@ -36,7 +36,8 @@ class Duties:
     def __init__(self, coordinator):
         self.time_of_day, self.flowing, self.done = time(23), False, set()
         self.placing, log = Placing(coordinator), coordinator.segment_log
-        self.renewing = Renewing(30, coordinator.catalogue, log, coordinator.nodes, self.placing)
+        parts = coordinator.catalogue, log, coordinator.nodes, self.placing
+        self.renewing = Renewing(coordinator.settings.policy, *parts, lambda: self.flowing)
         self.healing = SimpleNamespace(working=False, healed_bytes=0, problem=None, work=self._heal)
         scrubbing = SimpleNamespace(servers=[0], last=None, work=self._scrub)
         self.upkeep = Upkeep(
@@ -73,7 +74,7 @@ async def coordinator(start):
 async def duties(coordinator, monkeypatch):
     """The file a has been placed, and b was stored 30 s ago."""
     duties = Duties(coordinator)
-    monkeypatch.setattr("codedcache_coordinator.upkeep.loop.datetime", duties)
+    monkeypatch.setattr("codedcache.wire.sites.datetime", duties)
     await coordinator.put("a")
     await duties.placing.place(PlacementOrder(cache="10%", users=3, weights={"a": 5}))
     await coordinator.put("b")

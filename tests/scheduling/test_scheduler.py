@@ -13,13 +13,13 @@ from codedcache.scheduling import turns
 from codedcache.scheduling.events import (
     Closed,
     Conditions,
+    Evicted,
     Opened,
     PlanOptions,
     Progressed,
     Refused,
     Rewound,
     SiteLinks,
-    SpoolState,
 )
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.scheduling.states import State
@@ -193,15 +193,28 @@ def test_a_request_is_refused_once_its_file_is_out_of_reach():
     assert driven.state(1) is None
 
 
-def test_a_relay_that_restarts_has_nothing():
-    def load_of_a_second_read(boot):
+def test_an_excerpt_is_sent_again_once_the_relay_has_dropped_it():
+    def load_of_a_second_read(*, dropped):
         driven = Driven(stop=400_000)
+        evicted = [Evicted("", issued.stocks.place) for issued in driven.answers if dropped]
         again = Opened("b", 1, ROWS[1], 0, 0, 400_000, SIZE)
-        spools = {"": SpoolState(1 << 30, boot)}
-        return sum(driven.at(9, Closed("a"), again, spools=spools)[0].loads.senders.values())
+        return driven.at(9, Closed("a"), *evicted, again)[0].loads.line
 
-    assert load_of_a_second_read("") == 0
-    assert load_of_a_second_read("another") >= 300_000
+    assert load_of_a_second_read(dropped=False) == 0
+    assert load_of_a_second_read(dropped=True) >= 300_000
+
+
+@pytest.mark.parametrize(
+    ("user", "stop", "served"), [(1, 400_000, 1), (1, SIZE, 0), (2, 400_000, 0)]
+)
+def test_with_no_server_a_read_is_served_only_if_the_spool_has_all_that_it_lacks(
+    user, stop, served
+):
+    driven = Driven(stop=400_000)
+    again = Opened("b", user, ROWS[1], 0, 0, stop, SIZE)
+    cut_off = {"network": Network(tuple(range(6))), "filled": [1, 2]}
+    answers = driven.at(9, Closed("a"), again, **cut_off) + driven.at(10)
+    assert [isinstance(answer, Refused) for answer in answers] == [not served]
 
 
 def test_a_last_block_that_comes_in_two_steps_is_not_waited_for_by_its_own_reader():

@@ -24,9 +24,11 @@ REQUESTING = {
         "/v1/requests/{request}/outcome",
         "/v1/requests/{request}/progress",
         "/v1/nodes",
+        "/v1/commands/{boot}/{command}",
+        "/v1/sites/{site}/feed",
+        "/v1/sites/{site}/report",
     },
     "A": {"/v1/jobs/{job}"},
-    "1-2": {"/v1/users/{user}/fills/{job}", "/v1/users/{user}/requests/{request}"},
 }
 """All that the users' token may POST or PUT to."""
 FOR_OPERATORS = "/v1/(?!bundles|pieces|counts)"

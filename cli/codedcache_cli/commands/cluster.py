@@ -39,6 +39,10 @@ def up(
     share: o.Share = None,
     upkeep: o.Upkeep = None,
     quiet_hours: o.QuietHours = None,
+    site: Annotated[
+        bool | None,
+        Option("--site/--no-site", help="Serve the users from a site, in place of a lone relay."),
+    ] = None,
     restart: Annotated[bool, Option("--restart", help="Bring back a node that dies.")] = False,
 ) -> None:
     """Run a lasting cluster on this machine, until Ctrl-C. DIR remembers its shape."""
@@ -50,21 +54,23 @@ def up(
         "coordinator": planning | o.given(upkeep=upkeep, quiet_hours=quiet_hours),
         "user": o.given(keep=keep, share=share),
     }
-    run_cluster(state, store_options, users, port, options, host=host, restart=restart)
+    run_cluster(state, store_options, users, port, options, host=host, restart=restart, site=site)
 
 
 def serve(
-    role: Annotated[Literal["coordinator", "storage", "relay", "user"], Argument()],
+    role: Annotated[Literal["coordinator", "storage", "site", "relay", "user"], Argument()],
     data_dir: Annotated[Path | None, Option(metavar="DIR", help="This node's own folder.")] = None,
     name: Annotated[
         str | None,
-        Option(help="A to O, P or Q; a user's number, or 1-30; a relay's, if there are several."),
+        Option(help="A to O, P or Q; a user's number, or 1-30; a site's, or a relay's."),
     ] = None,
     host: Annotated[str | None, Option(help="The address to bind.  [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: a free one]")] = None,
     advertise: Annotated[str | None, Option(metavar="URL", help="Where others reach it.")] = None,
     coordinator: Annotated[str | None, Option(metavar="URL")] = None,
-    relay: Annotated[str | None, Option(metavar="URL", help="For a user.")] = None,
+    relay: Annotated[
+        str | None, Option(metavar="URL", help="For a user that is not at a site.")
+    ] = None,
     token_file: Annotated[Path | None, Option(metavar="FILE")] = None,
     tls_cert: Annotated[Path | None, Option(metavar="FILE", help="Serve HTTPS.")] = None,
     tls_key: Annotated[Path | None, Option(metavar="FILE")] = None,

@@ -1,6 +1,8 @@
-"""The coordinator put together: each part is constructed here, and handed what it uses."""
+"""The coordinator put together: each part is constructed here, and handed what it uses.
 
-from collections import ChainMap
+These are the half that keeps the store. `serving` has the half that serves users.
+"""
+
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -8,38 +10,34 @@ from functools import partial
 from fastapi import FastAPI
 from prometheus_client import CollectorRegistry, Gauge
 
-from codedcache.web.app import create_app
+from codedcache.errors import UsageError
+from codedcache.web.app import VERSION, create_app
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.member import COORDINATOR
-from codedcache_coordinator.caching.fills import Fills
-from codedcache_coordinator.caching.placing import Placing
+from codedcache.wire.api import NodeStatus, Status
+from codedcache.wire.nodes import Heartbeat
+from codedcache.wire.versions import compatible
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission
-from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
-from codedcache_coordinator.cluster.status import status
+from codedcache_coordinator.cluster.status import describe, status
 from codedcache_coordinator.dashboard import pages
-from codedcache_coordinator.delivering.blame import Blame
-from codedcache_coordinator.delivering.conditions import ConditionsWatch
-from codedcache_coordinator.delivering.deliveries import Deliveries
-from codedcache_coordinator.delivering.delivery import Delivery
-from codedcache_coordinator.delivering.ledger import Ledger
-from codedcache_coordinator.delivering.open_requests import OpenRequests
-from codedcache_coordinator.delivering.reports import Reports
-from codedcache_coordinator.delivering.request import OpenRequest
-from codedcache_coordinator.delivering.rounds import Rounds
-from codedcache_coordinator.delivering.traffic import TrafficWatch
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
-from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.routes import RULES, between_nodes, files, members, operating, placement
-from codedcache_coordinator.routes import deliveries as delivery_routes
+from codedcache_coordinator.routes import RULES, files, members, operating, placement
+from codedcache_coordinator.routes import sites as site_routes
+from codedcache_coordinator.serving import Serving
 from codedcache_coordinator.settings import Settings
+from codedcache_coordinator.sites.feeds import Feeds
+from codedcache_coordinator.sites.metrics import SiteGauges
+from codedcache_coordinator.sites.placing import PlacingEverywhere
+from codedcache_coordinator.sites.register import Sites
 from codedcache_coordinator.storing.changes import Changes
 from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.measuring import measured
+from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
@@ -47,7 +45,6 @@ from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.storing.uploads import Uploads
 from codedcache_coordinator.upkeep.healing import Healing
 from codedcache_coordinator.upkeep.loop import Upkeep
-from codedcache_coordinator.upkeep.renewing import Renewing
 from codedcache_coordinator.upkeep.scrubbing import Scrubbing
 
 __all__ = ["Settings", "build"]
@@ -63,10 +60,10 @@ def build(settings: Settings, url: str) -> FastAPI:
     database = Database(settings.data_dir / "catalogue.sqlite", settings.store, disk)
     # It has more data servers than the settings say, if the store has grown.
     store = database.store
-    catalogue, segment_log = Catalogue(database, store), SegmentLog(database)
+    catalogue = Catalogue(database, store)
     admission = Admission(database, catalogue)
     nodes = Nodes(settings, admission, catalogue, background)
-    neighbours, protection = Neighbours(segment_log, nodes), Protection(catalogue, nodes)
+    protection = Protection(catalogue, nodes)
     unclaimed = Unclaimed(database, catalogue, nodes)
     janitor = Janitor(catalogue, nodes, protection, unclaimed, watchful=settings.upkeep == "on")
     folder.join(nodes.cluster)
@@ -74,32 +71,20 @@ def build(settings: Settings, url: str) -> FastAPI:
     changes = Changes(catalogue, nodes, janitor, protection)
     uploads = Uploads(catalogue, nodes, janitor, changes, database.pool, background)
     repair = Repair(catalogue, nodes, janitor, protection, activities)
-    fills = Fills(catalogue, segment_log, nodes, neighbours, janitor, protection, activities)
-    conditions = ConditionsWatch(settings, catalogue, segment_log, nodes, neighbours)
-    requests = OpenRequests(settings.patience, nodes)
-    rounds = Rounds(catalogue, nodes, requests, conditions.now, background)
-    ledger = Ledger(store.names, metrics)
-    reports = Reports(database, ledger.ended, metrics)
-    traffic = TrafficWatch(nodes, requests, conditions, ledger, metrics)
-    blame = Blame(segment_log, neighbours, protection)
-    deliveries = Deliveries(
-        settings.window,
-        catalogue,
-        segment_log,
-        nodes,
-        requests,
-        reports,
-        background,
-        new_request=partial(OpenRequest, catalogue, janitor, protection, blame, rounds.tell),
-        new_delivery=partial(Delivery, store, segment_log, nodes, activities),
-    )
-    placing = Placing(catalogue, segment_log, nodes, neighbours, fills, lambda: deliveries.window)
+
+    servers, policy = OwnServers(nodes, protection, janitor), settings.policy
+    shared = database, catalogue, nodes, servers, activities, background, metrics
+    serving = Serving(policy, settings.window, settings.patience, *shared)
+    sites = Sites(settings.patience, database, catalogue, servers)
+    placing = PlacingEverywhere(database, nodes, serving.placing, sites)
+    orders = lambda: serving.deliveries.window, lambda: placing.latest
+    feeds = Feeds(policy, sites, catalogue, nodes, servers, protection, *orders)
+    metrics.register(SiteGauges(sites.statuses))
 
     healing = Healing(catalogue, nodes, protection, repair, activities, metrics)
     scrubbing = Scrubbing(
         settings.scrub_days, database, catalogue, nodes, janitor, repair, activities, metrics
     )
-    renewing = Renewing(settings.settle, catalogue, segment_log, nodes, placing)
 
     async def informed() -> None:
         await nodes.expect(store.names)
@@ -108,10 +93,21 @@ def build(settings: Settings, url: str) -> FastAPI:
     def own_problem() -> str | None:
         return disk.problem() or background.problem()
 
-    duties = repair, healing, scrubbing, renewing
-    upkeep = Upkeep(settings, requests.flowing, informed, *duties, unclaimed)
-    state = catalogue, segment_log, nodes, neighbours, activities, protection, own_problem
-    setbacks = ChainMap(janitor.problems, placing.problems, scrubbing.problems)
+    duties = repair, healing, scrubbing, serving.renewing
+    upkeep = Upkeep(settings, serving.requests.flowing, informed, *duties, unclaimed)
+
+    def describe_server(server: int, name: str) -> NodeStatus:
+        count = len(protection.unsound(server))
+        remedy = "upkeep heals them" if policy.upkeep else f"run `codedcache heal {name}`"
+        unsound = f"{count} of its shards are damaged or missing; {remedy}." if count else None
+        notes = unsound, janitor.problems.get(name) or scrubbing.problems.get(name)
+        return describe(nodes, name, "storage", catalogue.stored_bytes[server], notes)
+
+    def describe_cluster() -> Status:
+        described = list(map(describe_server, range(store.servers), store.names)), serving.users()
+        answer = status(catalogue, nodes, activities, *described, own_problem(), sites.statuses())
+        answer.short_rows, answer.upkeep = protection.short_rows(), upkeep.status()
+        return answer
 
     def troubled() -> int:
         """How many processes report trouble. One with several users counts once."""
@@ -126,14 +122,14 @@ def build(settings: Settings, url: str) -> FastAPI:
         "short_rows": ("Rows that are short of protection.", protection.short_rows),
         "troubled_nodes": ("Nodes with a sick disk or another shortage.", troubled),
         "last_scrub_seconds": ("When the oldest scrub ended.", lambda: scrubbing.last or 0),
-        "placement_outdated": ("1 if rows have changed since.", lambda: renewing.wanted),
+        "placement_outdated": ("1 if rows have changed since.", lambda: serving.renewing.wanted),
     }
     for name, (meaning, read) in gauges.items():
         Gauge(f"codedcache_{name}", meaning, registry=metrics).set_function(read)
 
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
-        for loop in (disk.run, janitor.run, placing.run, rounds.run, requests.run, reports.run):
+        for loop in (disk.run, janitor.run, sites.run, *serving.loops):
             background.keep(loop)
         if settings.upkeep == "on":
             background.keep(upkeep.run)
@@ -142,7 +138,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         nodes.close()
         # Only the disk's watch can end the last writes if the disk hangs.
         background.keep(disk.run)
-        await reports.save()
+        await serving.reports.save()
         await database.close()
         await background.stop()
         folder.release()
@@ -161,18 +157,25 @@ def build(settings: Settings, url: str) -> FastAPI:
     )
     for router in (
         files.router(catalogue, uploads, partial(measured, settings.data_dir, disk)),
-        placement.router(placing),
-        members.router(database, admission, nodes, segment_log),
-        delivery_routes.router(deliveries, reports, traffic),
+        placement.router(serving.placing, placing),
+        members.router(database, admission, nodes, serving.segment_log, sites),
         operating.router(
             janitor,
             repair,
-            status=partial(status, *state, setbacks, upkeep.status),
+            status=describe_cluster,
             recover=partial(recover, catalogue, nodes, janitor, folder, disk),
         ),
-        between_nodes.router(nodes, segment_log, fills, deliveries, requests, rounds, upkeep.busy),
+        *serving.routers(app, _vet, upkeep.busy),
+        site_routes.router(sites, feeds),
     ):
         app.include_router(router, prefix="/v1")
-    between_nodes.add_progress_route(app, requests)
     app.include_router(pages.router)
     return app
+
+
+def _vet(beat: Heartbeat) -> None:
+    if beat.role == "user" and not beat.relay and compatible(beat.version, VERSION):
+        raise UsageError(
+            "--relay (CODEDCACHE_RELAY) is needed, since this coordinator is the origin's and has "
+            "no relay of its own; or give --coordinator the URL of a `serve site`."
+        )

@@ -10,6 +10,7 @@ from codedcache.limits import MAX_WINDOW_SECONDS
 from codedcache.plans.plan import Favour
 from codedcache.units import Hours, parse_hours
 from codedcache.web.settings import NodeSettings
+from codedcache.wire.sites import Policy
 
 
 def _listed(value: object) -> object:
@@ -41,6 +42,11 @@ class Settings(NodeSettings):
     """The seconds for which the catalogue must be still before upkeep places its changes."""
     scrub_days: Annotated[float, Field(gt=0, le=3650)] = 7
     """The days from the end of one scrub of a server to the start of its next."""
+
+    @property
+    def policy(self) -> Policy:
+        shared = self.model_dump(include={"favour", "link", "site_link", "quiet_hours", "settle"})
+        return Policy(**shared, upkeep=self.upkeep == "on")
 
     @property
     def store(self) -> Store:

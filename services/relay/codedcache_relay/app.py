@@ -1,27 +1,17 @@
-"""The relay's routes."""
+"""The relay as a node of its own."""
 
-from functools import lru_cache, partial
-from typing import Any, cast
+from functools import partial
 
-from fastapi import FastAPI, Request, Response
-from prometheus_client import CollectorRegistry, Gauge
-from starlette.types import Receive, Scope, Send
+from fastapi import FastAPI
+from prometheus_client import CollectorRegistry
 
-from codedcache.checksums import Data
 from codedcache.shelf import DEFAULT_CAPACITY
 from codedcache.tokens import user_token
-from codedcache.web.app import BINARY, create_app
+from codedcache.web.app import create_app
 from codedcache.web.member import Member
-from codedcache.web.ranges import PACKED, Range, content_range, parse_ranges
-from codedcache.web.serving import Gathered, join_head
 from codedcache.web.settings import MemberSettings, SizeSetting
-from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
-from codedcache.wire.nodes import DEADLINE, POPULAR, READERS
-from codedcache_relay.gauges import Gauges
-from codedcache_relay.origins import Download, Origins
+from codedcache_relay.relay import Relay
 from codedcache_relay.spool import Spool
-
-_RANGES_WELCOME = b"accept-ranges", b"bytes"
 
 
 class Settings(MemberSettings):
@@ -33,20 +23,10 @@ class Settings(MemberSettings):
 
 
 def build(settings: Settings, url: str) -> FastAPI:
-    token = user_token(settings.secret)
-
-    def state() -> dict[str, Any]:
-        # The relay keeps nothing that lasts, so it may join any cluster that accepts its token.
-        return {"cluster": None, "spool": spool.capacity, **gauges.report()}
-
-    member = Member(settings, "relay", token, url, state)
-    metrics = CollectorRegistry()
+    token, metrics = user_token(settings.secret), CollectorRegistry()
+    member: Member = Member(settings, "relay", token, url, lambda: relay.state())
     spool = Spool(settings.data_dir / "spool", settings.spool, member.disk)
-    gauges = Gauges(lambda: member.background.start(member.beat()))
-    origins = Origins(member, gauges, metrics)
-    gauge = Gauge("codedcache_spool_bytes", "Bundles on disk.", registry=metrics)
-    gauge.set_function(lambda: spool.size)
-
+    relay: Relay = Relay(member, spool, member.beat_soon, metrics)
     app = create_app(
         "relay",
         token,
@@ -55,74 +35,5 @@ def build(settings: Settings, url: str) -> FastAPI:
         metrics=metrics,
         boot=member.boot,
     )
-
-    async def bundle(request: Request) -> Response:
-        """A sender's bundle, or ranges of it. A neighbour's number stands for a server's name.
-
-        Several ranges come end to end if `Accept` names application/vnd.codedcache.ranges.
-        Otherwise a request for several gets the whole bundle.
-        """
-        return await answer(request, "/bundles/{}/{}/{}".format(*bundle_path(request)))
-
-    async def piece(request: Request) -> Response:
-        """A sender's piece, or ranges of it, in the same way."""
-        return await answer(request, "/pieces/{}?{}".format(*piece_path(request)))
-
-    async def answer(request: Request, path: str) -> Response:
-        server = request.path_params["server"]
-        # One pass over the headers, where each look into Starlette's would be another.
-        fields = {k.decode("latin-1"): v.decode("latin-1") for k, v in request.scope["headers"]}
-
-        async def download() -> memoryview:
-            deadline = _number(fields.get(DEADLINE.lower(), ""))
-            seconds = None if deadline is None else deadline / 1000
-            size = _number(fields.get("range", "").rpartition("-")[2]) or 0
-            return await origins.download(
-                Download(server, path, Work.stated(fields), size, seconds)
-            )
-
-        readers, popular = _number(fields.get(READERS.lower(), "")), POPULAR.lower() in fields
-        data = await spool.get(server + path, download, popular=popular, readers=readers)
-        ranges, total = _ranges(fields.get("range"), len(data))
-        if len(ranges) == 1:
-            (start, stop), size = ranges[0], len(data)
-            return _BundleResponse(206, BINARY, data[start:stop], content_range(start, stop, size))
-        if PACKED not in fields.get("accept", "") or not 0 < total <= len(data):
-            return _BundleResponse(200, BINARY, data)
-        parts = [data[start:stop] for start, stop in ranges]
-        # A gathered response keeps the whole bundle in memory while it waits for its socket. The
-        # users of a round all keep the same one, but those that fill their caches drift apart.
-        copied = not readers and 3 * total < len(data)
-        return _BundleResponse(206, PACKED, b"".join(parts) if copied else Gathered(parts, total))
-
-    add_transfer_routes(app, "/v1/servers/{server}", bundle, piece)
+    relay.add_routes(app)
     return app
-
-
-class _BundleResponse(Response):
-    """A response with a bundle or some of it."""
-
-    def __init__(
-        self, status: int, media_type: str, body: Data | Gathered, stated_range: str = ""
-    ) -> None:
-        self.status_code, self.body, self.background = status, cast(memoryview, body), None
-        self.raw_headers = [
-            (b"content-length", b"%d" % len(body)),
-            (b"content-type", media_type.encode()),
-            (b"content-range", stated_range.encode()) if stated_range else _RANGES_WELCOME,
-        ]
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        join_head(scope)
-        await super().__call__(scope, receive, send)
-
-
-def _number(stated: str) -> int | None:
-    return int(stated) if stated.isdecimal() and len(stated) < 10 else None
-
-
-@lru_cache(maxsize=256)
-def _ranges(header: str | None, size: int) -> tuple[list[Range], int]:
-    """The ranges and their total length. A user asks for the same ones of stripe after stripe."""
-    ranges = parse_ranges(header, size) or []
-    return ranges, sum(stop - start for start, stop in ranges)

@@ -34,6 +34,11 @@ class Gauges:
     def line_speed(self) -> float | None:
         return line.speed if (line := self._servers.line) else None
 
+    @property
+    def found_line_speed(self) -> float | None:
+        """The same, but not during a probe."""
+        return line.speed if (line := self._servers.line) and line.found else None
+
     def answered(self, seconds: float, *, first: bool) -> None:
         """A server has begun to answer. Unless the request was the `first`, it may have queued."""
         if first or seconds < (self.round_trip or 0):

@@ -2,21 +2,38 @@
 
 import time
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from prometheus_client import CollectorRegistry, Counter
 
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError, UnavailableError
-from codedcache.web.clock import Patience
+from codedcache.web.clock import Patience, awake
 from codedcache.web.connection import OnBytes
 from codedcache.web.logs import log, working_on
-from codedcache.web.member import Member
+from codedcache.web.peers import Peers
 from codedcache.web.transfers import Work
 from codedcache_relay.gauges import Gauges
 from codedcache_relay.turnstile import Turnstile
 
 _LONGEST_EXCUSE = 200
+
+
+class Upstream(Protocol):
+    """What tells a relay where the senders are."""
+
+    peers: Peers
+
+    @property
+    def servers(self) -> Mapping[str, str]:
+        """The URL of each server, and of each user that shares."""
+
+    async def beat(self) -> None:
+        """Bring `servers` up to date."""
+
+    def outage(self) -> CodedCacheError | None:
+        """Why no server is to be asked just now."""
 
 
 class Download(NamedTuple):
@@ -34,10 +51,13 @@ class Download(NamedTuple):
 class Origins:
     """The storage servers and the users that share, as the relay's sources."""
 
-    def __init__(self, member: Member, gauges: Gauges, metrics: CollectorRegistry) -> None:
+    def __init__(self, member: Upstream, gauges: Gauges, metrics: CollectorRegistry) -> None:
         self._member, self._gauges, self._turnstile = member, gauges, Turnstile()
         self._logged: deque[str] = deque(maxlen=256)
-        self._fetching = 0
+        self._fetching = self.line_bytes = 0
+        """`line_bytes` is the payload that has come from the servers."""
+        self.heard = 0.0
+        """When the last of that came."""
         self._fetched = Counter(
             "codedcache_fetched_bytes", "Bundles fetched.", ["server"], registry=metrics
         )
@@ -54,16 +74,27 @@ class Origins:
             log.info("Fetching bundles.")
         return await (self._from_neighbour if sender.isdigit() else self._from_server)(wanted)
 
+    async def greet(self, server: str) -> None:
+        """Keep the connection to a server open, so that the next read need not make one."""
+        if url := self._member.servers.get(server):
+            began, first = time.monotonic(), not self._fetching
+            with suppress(CodedCacheError):
+                await self._member.peers.pipelined(f"{url}/health/live", server, {})
+                self._gauges.answered(time.monotonic() - began, first=first)
+
     async def _from_server(self, wanted: Download) -> memoryview:
         server, gauges, turnstile = wanted.sender, self._gauges, self._turnstile
         turnstile.speed, turnstile.round_trip = gauges.line_speed, gauges.round_trip or 0
         async with turnstile.crossing(server, wanted.size) as crossing:
+            if outage := self._member.outage():
+                raise UnavailableError(str(outage), node=server)
             began, first, unfinished = time.monotonic(), not self._fetching, False
 
             def note(offset: int, size: int, length: int) -> None:
                 nonlocal unfinished
                 if not offset:
                     gauges.answered(time.monotonic() - began, first=first)
+                self.line_bytes, self.heard = self.line_bytes + size, awake()
                 gauges.from_server(server, offset, size)
                 if not (unfinished := offset + size != length):
                     gauges.ended(server)

@@ -9,44 +9,45 @@ or refusing, bundles pass through the memory alone.
 """
 
 import asyncio
+import math
+import secrets
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from pathlib import Path
 
-from codedcache.checksums import checksum
-from codedcache.disk import empty_folder, is_loss
+from codedcache.disk import empty_folder
 from codedcache.errors import DiskFullError, ShortageError
-from codedcache.shelf import Shelf
+from codedcache.shelf import IDLE_SECONDS, Shelf
 from codedcache.web.disk_watch import Disk
+from codedcache.wire.nodes import MOST_DROPPED, spool_key
 from codedcache_relay.backlog import Backlog
+from codedcache_relay.files import SpoolFile, files_in
 
 Download = Callable[[], Awaitable[memoryview]]
 _MEMORY_BYTES = 48 << 20
 _LOOK_SECONDS = 1
 
 
-@dataclass(frozen=True)
-class _File:
-    """A bundle on the disk, with a checksum that finds damage when it is read back."""
-
-    path: Path
-    size: int
-    checksum: bytes
-
-
 class Spool:
-    """The relay's bundles and pieces by path: `capacity` bytes, or less if the disk is short."""
+    """The relay's bundles and pieces by path: `capacity` bytes, or less if the disk is short.
 
-    def __init__(self, folder: Path, capacity: int, disk: Disk) -> None:
-        self._folder, self._most, self._disk = empty_folder(folder), capacity, disk
-        self._shelf = Shelf[str](capacity)
+    A `lasting` one keeps its pieces while there is room, and across restarts. Its owner knows the
+    catalogue, and must `retain` only those of files that still exist.
+    """
+
+    def __init__(self, folder: Path, capacity: int, disk: Disk, *, lasting: bool = False) -> None:
+        self._folder, self._most, self._disk = (
+            folder if lasting else empty_folder(folder),
+            capacity,
+            disk,
+        )
+        self._shelf = Shelf[str](capacity, math.inf if lasting else IDLE_SECONDS)
+        self._dropped: deque[int] = deque(maxlen=MOST_DROPPED)
         self._memory: OrderedDict[str, memoryview] = OrderedDict()
-        self._files: dict[str, _File] = {}
+        self._files: dict[str, SpoolFile] = {}
         self._loading: dict[str, asyncio.Task[memoryview]] = {}
         self._writing: dict[str, tuple[memoryview, asyncio.Task[None]]] = {}
         self._awaited: dict[str, int] = {}
@@ -54,18 +55,35 @@ class Spool:
         self._backlog = Backlog(_MEMORY_BYTES)
         self._in_memory = self.size = 0
         """`size` is what is on the disk."""
-        self._room, self._names = capacity, count()
+        self._room = capacity
         # Otherwise the threads would read bundles into memory faster than they can be served.
         self._readers = asyncio.Semaphore(4)
+        for file in files_in(folder):
+            self._remove_file(file.key)
+            self._files[file.key], self.size = file, self.size + file.size
+            self._shelf.use(file.key, file.size, time.monotonic())
 
     @property
     def capacity(self) -> int:
-        """The room that the scheduler is told of.
+        return self._shelf.capacity
 
-        That starts its account anew when this changes, so a lowered one is a power of two.
-        """
-        capacity = self._shelf.capacity
-        return capacity if capacity == self._most else 1 << (capacity.bit_length() - 1)
+    def keys(self) -> set[int]:
+        """The `spool_key` of all that it has on the disk."""
+        return set(map(_number, self._files))
+
+    def take_dropped(self) -> list[int]:
+        """The same for the pieces that it has lost or failed to get since the last call."""
+        dropped = list(self._dropped)
+        self._dropped.clear()
+        return dropped
+
+    def retain(self, wanted: Callable[[str], bool]) -> None:
+        for key in [key for key in self._files if not wanted(key)]:
+            self._drop(key)
+
+    async def flush(self) -> None:
+        """Wait for the writes under way."""
+        await asyncio.gather(*(task for _, task in self._writing.values()), return_exceptions=True)
 
     async def get(
         self, key: str, download: Download, *, popular: bool, readers: int | None
@@ -104,6 +122,9 @@ class Spool:
             if not (data := await self._read(key)):
                 await self._backlog.wait()
                 data = await download()
+        except BaseException:
+            self._note_dropped(key)
+            raise
         finally:
             del self._loading[key]
         self._memory[key] = data
@@ -125,15 +146,17 @@ class Spool:
         if file := self._files.get(key):
             with suppress(ShortageError):
                 async with self._readers:
-                    if data := await self._disk.reading.run(partial(_read_file, file)):
-                        return memoryview(data)
+                    if data := await self._disk.reading.run(file.read):
+                        return data
             self._remove_file(key)
         return None
 
     async def _write(self, key: str, data: memoryview) -> None:
-        path = self._folder / str(next(self._names))
+        path = self._folder / secrets.token_hex(8)
         try:
-            self._files[key] = await self._disk.writing.run(partial(_write_file, path, data))
+            self._files[key] = await self._disk.writing.run(
+                partial(SpoolFile.write, path, key, data)
+            )
             self.size += len(data)
         except ShortageError as error:
             if isinstance(error, DiskFullError):
@@ -161,10 +184,15 @@ class Spool:
             self._remove_file(next(iter(self._files)))
 
     def _drop(self, key: str) -> None:
+        self._note_dropped(key)
         self._shelf.remove(key)
         self._awaited.pop(key, None)
         self._in_memory -= len(self._memory.pop(key, b""))
         self._remove_file(key)
+
+    def _note_dropped(self, key: str) -> None:
+        if "/pieces/" in key:
+            self._dropped.append(_number(key))
 
     def _remove_file(self, key: str) -> None:
         if file := self._files.pop(key, None):
@@ -174,22 +202,6 @@ class Spool:
                 self._drop(key)
 
 
-def _write_file(path: Path, data: memoryview) -> _File:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
-    except OSError:
-        with suppress(OSError):
-            path.unlink()
-        raise
-    return _File(path, len(data), checksum(data, 0))
-
-
-def _read_file(file: _File) -> bytes | None:
-    try:
-        data = file.path.read_bytes()
-    except OSError as error:
-        if not is_loss(error):
-            raise
-        return None
-    return data if checksum(data, 0) == file.checksum else None
+def _number(key: str) -> int:
+    sender, _, path = key.partition("/")
+    return spool_key(sender, path)

@@ -15,6 +15,7 @@ Start with `library`, which has GET /files/NAME. A read then passes through thes
 The rest:
 
     app, node            the routes, and what the users of one process share
+    commands             the feed from which it takes fills and deliveries
     filling, borrowing   fill a cache from the servers, and from neighbours
     sharing, pacing      send to neighbours at a limited rate; `inquiry` finds one that lied
     downloads            the files that `deliver` has saved

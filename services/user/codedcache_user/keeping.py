@@ -1,23 +1,26 @@
 """What a node has decoded for its readers, on its disk: read ahead, or kept for the next read.
 
 A *copy* is what one user has of one file's content, as *extents* of verified blocks. A copy is
-known by the file's SHA-256, so that of a replaced file is never served. All this is forgotten when
-the node stops.
+known by the file's SHA-256, so that of a replaced file is never served.
+
+Each extent is a file that is named FORMAT-USER-SHA256-START-STOP-SERIAL. It has the blocks and then
+their checksums, so it outlasts a restart, and needs no sync.
 """
 
 import asyncio
 import os
+import re
+import secrets
 from bisect import bisect_right, insort
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
-from codedcache.disk import empty_folder, is_loss
+from codedcache.disk import FORMAT, is_loss
 from codedcache.errors import ShortageError
 from codedcache.scheduling.reading import LEAST_AHEAD, MOST_AHEAD
 from codedcache.web.disk_pools import on_disk
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 _FRESH_BYTES = 6 << 20
 _MOST_IN_MEMORY = 64 << 20
+_NAME = re.compile(f"{FORMAT}-([0-9]+)-([0-9a-f]{{64}})-([0-9]+)-([0-9]+)-[0-9a-f]+")
 
 
 class Cursor(Protocol):
@@ -79,7 +83,8 @@ class Extent:
         else:
             try:
                 with self.place.open("rb", buffering=0) as file:
-                    data = os.pread(file.fileno(), (last - first) * BLOCK, first * BLOCK)
+                    size = min(last * BLOCK, self.size) - first * BLOCK
+                    data = os.pread(file.fileno(), size, first * BLOCK)
             except OSError as error:
                 if not is_loss(error):
                     raise
@@ -127,13 +132,17 @@ class Kept:
     """
 
     def __init__(self, folder: Path, budget: Budget, disk: Disk) -> None:
-        self._folder, self._budget, self._disk = empty_folder(folder), budget, disk
+        self._folder, self._budget, self._disk = folder, budget, disk
         self._copies: dict[tuple[int, str], Copy] = {}
         self._in_memory: dict[Extent, None] = {}
         """The extents that the disk has refused, the least recently used first."""
         self._fresh: dict[Extent, list[memoryview]] = {}
         """The bytes of the latest extents, which a reader that keeps up takes without the disk."""
-        self._names, self.readers = count(), 0
+        self.readers = 0
+        for user, sha256, start, stop, checksums, path in _found_in(folder):
+            copy = self._copies.setdefault((user, sha256), Copy((user, sha256)))
+            if not self._insert(Extent(self, copy, start, stop, checksums, path)):
+                _remove(path)
 
     @property
     def share(self) -> int:
@@ -159,17 +168,12 @@ class Kept:
     async def add(
         self, copy: Copy, start: int, chunks: Sequence[memoryview], checksums: bytes
     ) -> None:
-        stop, place = start + sum(map(len, chunks)), await self._write(list(chunks))
-        known = copy.at(start)
-        if (known and known.stop >= stop) or self._copies.setdefault(copy.key, copy) is not copy:
+        stop = start + sum(map(len, chunks))
+        name = "-".join(map(str, [FORMAT, *copy.key, start, stop, secrets.token_hex(4)]))
+        place = await self._write(self._folder / name, list(chunks), checksums)
+        if not self._insert(extent := Extent(self, copy, start, stop, checksums, place)):
             self._disk.writing.later(partial(_remove, place))
             return
-        for extent in [e for e in copy.extents if start <= e.start and e.stop <= stop]:
-            self.drop(extent)
-        self._copies[copy.key] = copy
-        extent = Extent(self, copy, start, stop, checksums, place)
-        insort(copy.extents, extent, key=_start)
-        self._budget.add(extent)
         if isinstance(place, bytes):
             self._in_memory[extent] = None
         else:
@@ -211,11 +215,24 @@ class Kept:
         for extent in list(copy.extents):
             self.drop(extent)
 
-    async def _write(self, chunks: list[memoryview]) -> Path | bytes:
-        path, pool = self._folder / str(next(self._names)), self._disk.writing
+    def _insert(self, extent: Extent) -> bool:
+        """Add an extent to its copy, unless that has its bytes already."""
+        copy, start, stop = extent.copy, extent.start, extent.stop
+        known = copy.at(start)
+        if (known and known.stop >= stop) or self._copies.setdefault(copy.key, copy) is not copy:
+            return False
+        for inner in [e for e in copy.extents if start <= e.start and e.stop <= stop]:
+            self.drop(inner)
+        self._copies[copy.key] = copy
+        insort(copy.extents, extent, key=_start)
+        self._budget.add(extent)
+        return True
+
+    async def _write(self, path: Path, chunks: list[memoryview], checksums: bytes) -> Path | bytes:
+        pool = self._disk.writing
         with suppress(ShortageError):
             if not self._disk.reading.problem():
-                writing = pool.begin(partial(_write, path, chunks))
+                writing = pool.begin(partial(_write, path, [*chunks, memoryview(checksums)]))
                 try:
                     if await pool.watch(asyncio.shield(writing)):
                         return path
@@ -242,6 +259,25 @@ class Kept:
 
 def _start(extent: Extent) -> int:
     return extent.start
+
+
+def _found_in(folder: Path) -> list[tuple[int, str, int, int, bytes, Path]]:
+    """The extents that an earlier run has left, the oldest first. Any other file is deleted."""
+    found = []
+    for path in folder.glob("*"):
+        with suppress(OSError):
+            if named := _NAME.fullmatch(path.name):
+                start, stop, facts = int(named[3]), int(named[4]), path.stat()
+                size = stop - start
+                if size > 0 == start % BLOCK and facts.st_size == size + blocks_in(size) * CHECKSUM:
+                    with path.open("rb") as file:
+                        checksums = os.pread(file.fileno(), facts.st_size - size, size)
+                    found.append(
+                        (facts.st_mtime, (int(named[1]), named[2], start, stop, checksums, path))
+                    )
+                    continue
+            path.unlink()
+    return [extent for _, extent in sorted(found)]
 
 
 def _write(path: Path, chunks: Sequence[memoryview]) -> bool:

@@ -36,7 +36,8 @@ _LOOK_SECONDS = 1
 class Settings(MemberSettings):
     """A user node's settings. Its `name` is a user's number, or a range such as 1-30."""
 
-    relay: str
+    relay: str | None = None
+    """Not needed if the coordinator is a site, which has its own."""
     keep: SizeSetting = DEFAULT_KEEP
     """The disk for downloads, and for what has been read or read ahead."""
     share: ShareSetting = Field(default=0, validate_default=False)
@@ -49,7 +50,8 @@ class UserNode:
     def __init__(self, settings: Settings, url: str, metrics: CollectorRegistry) -> None:
         users = users_named(settings.name)
         self.token = user_token(settings.secret)
-        self._relay, self.patience = checked_url(settings.relay, "relay"), settings.patience
+        self._relay = checked_url(settings.relay, "relay") if settings.relay else ""
+        self.patience = settings.patience
         self.member = Member(settings, "user", self.token, url, self._state)
         self.folders = {user: settings.data_dir / str(user) for user in users}
         disk = self.member.disk
@@ -79,7 +81,9 @@ class UserNode:
         return next(iter(self.folders)) if number is None else number
 
     def fetcher(self) -> Fetcher:
-        return Fetcher(self.member.peers, self._relay, self.patience, self._room)
+        return Fetcher(
+            self.member.peers, self._relay or self.member.coordinator, self.patience, self._room
+        )
 
     async def ask(self, method: str, path: str, body: BaseModel | None = None) -> bytes:
         """Call the coordinator."""

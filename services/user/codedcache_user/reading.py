@@ -58,6 +58,8 @@ class Reader:
         # Only the reader sees all of a file, whichever requests have brought its parts.
         digest = hashlib.sha256() if self._stop - self._start == self._file.size else None
         try:
+            if self._node.member.cut_off:
+                await self._check_reach(copy)
             losses = 0
             while self.offset < self._stop:
                 await self._await_bytes(copy)
@@ -71,6 +73,18 @@ class Reader:
         finally:
             self._follow(None)
             kept.close(copy, self)
+
+    async def _check_reach(self, copy: Copy) -> None:
+        """Fail before the first byte, and not at the first gap, if the site lacks a part."""
+        gap = copy.gap(self._start, self._stop)
+        if self._start < gap < self._stop:
+            self._follow(
+                supply := Supply(
+                    self._node, copy, self._order(copy, gap, self._stop, gap + BLOCK), False
+                )
+            )
+            while not copy.at(gap):
+                await supply.more(gap)
 
     async def _await_bytes(self, copy: Copy) -> None:
         """Return when the copy has its next bytes."""
@@ -111,20 +125,24 @@ class Reader:
         gap = copy.gap(self.offset, near)
         if gap < near and not (self._supply and self._supply.brings(gap)):
             under_way = (s for s in copy.supplies if s.brings(gap) and gap <= s.limit)
-            order = StreamOrder(
-                user=self._user,
-                file=self._file.name,
-                sha256=self._file.sha256,
-                start=gap // BLOCK * BLOCK,
-                stop=min(blocks_in(goal) * BLOCK, copy.next_start(gap) or self._file.size),
-                limit=min(self.limit, self._file.size),
-                asked=self._stop - self._start,
-            )
+            order = self._order(copy, gap, goal, self.limit)
             outlives = self._stop < goal <= self.limit
             self._follow(next(under_way, None) or Supply(self._node, copy, order, outlives))
         if self._supply:
             self._supply.keep_pace()
         return self._supply
+
+    def _order(self, copy: Copy, gap: int, goal: int, limit: int) -> StreamOrder:
+        return StreamOrder(
+            user=self._user,
+            file=self._file.name,
+            sha256=self._file.sha256,
+            start=gap // BLOCK * BLOCK,
+            stop=min(blocks_in(goal) * BLOCK, copy.next_start(gap) or self._file.size),
+            limit=min(limit, self._file.size),
+            asked=self._stop - self._start,
+            begun=self.offset > self._start,
+        )
 
     def _follow(self, supply: "Supply | None") -> None:
         if supply:

@@ -127,6 +127,7 @@ class Reception:
             if not self._order:
                 raise
             rest = {"start": self._verifier.reached, "limit": self._progress.limit}
+            rest["begun"] = self._order.begun or self._verifier.reached > self._order.start
             ticket = await open_request(self._node, self._order.model_copy(update=rest))
             self._node.progress[ticket.id] = self._node.progress.pop(self._ticket.id)
             self._ticket, self._fetcher.received = ticket, 0

@@ -23,14 +23,12 @@ from codedcache.errors import (
 from codedcache.execution.checks import check_objects, check_plan
 from codedcache.execution.sending import Sender
 from codedcache.limits import UNLIMITED
-from codedcache.web.app import BETWEEN_NODES, Service
+from codedcache.web.app import Service
 from codedcache.web.logs import working_on
 from codedcache.web.member import COORDINATOR
 from codedcache.web.pieces import admit_piece
 from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
-from codedcache.wire.api import Traffic
 from codedcache.wire.jobs import SendJob
-from codedcache.wire.nodes import JobId
 from codedcache.wire.problems import parse_answer
 from codedcache_user.node import UserNode
 from codedcache_user.pacing import Pacer
@@ -65,11 +63,6 @@ def add_sharing_routes(app: Service, node: UserNode) -> None:
         return counted(user, body, [work.id] * bool(work.id), delivered=not work.filling)
 
     add_transfer_routes(app, "/v1/users/{user}", bundle, piece)
-
-    @app.get("/v1/users/{user}/sent/{job}", tags=[BETWEEN_NODES])
-    async def sent(user: int, job: JobId) -> list[Traffic]:
-        """What this user has sent to its neighbours for a recent delivery."""
-        return node.counts.of([f"{job}/{node.user(user)}"])
 
 
 class _Sharing:

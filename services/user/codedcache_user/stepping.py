@@ -28,7 +28,7 @@ from codedcache_user.inquiry import Inquiry
 from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.verifying import Verifier
 
-_FEED_WAITS = 4
+FEED_WAITS = 4
 """The coordinator sends an empty line every few seconds, however long a request is paused."""
 
 
@@ -100,7 +100,7 @@ class Attempt:
     async def _steps(self) -> AsyncGenerator[_Step, None]:
         node, receiver, last = self._node, None, None
         url = f"{node.member.coordinator}/v1/requests/{self._ticket.id}/steps"
-        async with aclosing(node.member.peers.lines(url, COORDINATOR, _FEED_WAITS)) as feed:
+        async with aclosing(node.member.peers.lines(url, COORDINATOR, FEED_WAITS)) as feed:
             async for line in feed:
                 if line:
                     last = _completed(parse_answer(Assignment, line, COORDINATOR), last)

@@ -54,6 +54,11 @@ def stripe_width(column_bytes: int) -> int:
     return width
 
 
+def largest_stripe(column_bytes: int) -> int:
+    """The most bytes in a stripe whose columns have up to `column_bytes`."""
+    return max(NARROW_STRIPE_BYTES, column_bytes * stripe_width(column_bytes))
+
+
 @dataclass(frozen=True)
 class Grid:
     """The map between a shard's bytes and its columns, for one pattern on one store.

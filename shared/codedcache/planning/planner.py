@@ -78,7 +78,7 @@ def within_reach(
     if network.reaches(store, request.home):
         return True
     holders = {neighbour.user for neighbour in network.neighbours} - {request.user}
-    if not holders:
+    if not holders and (coded or not request.cached):
         return False
     if request.cached:
         holders.add(request.user)

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 from codedcache.coding.placement import Placement, Row
 from codedcache.errors import CodedCacheError
 from codedcache.execution.receiving import Step
+from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
 from codedcache.schemes import AUTO
@@ -68,6 +69,8 @@ class Rewound:
     """Senders to do without for a minute. By then they may be back, or their damage passed."""
     cached: bool = True
     """False if the user's cache may be to blame."""
+    spoilt: bool = True
+    """Whether the pieces that the site has of those bytes may be."""
 
 
 @dataclass(frozen=True)
@@ -84,14 +87,37 @@ class Closed:
     id: str
 
 
-Event: TypeAlias = Opened | Progressed | Rewound | Acquitted | Closed
+File: TypeAlias = tuple[int, int]
+"""A row's version and a home. A replaced file has another, so it is never taken for the old."""
 
 
-class SpoolState(NamedTuple):
-    """What is known of a relay's spool. It is empty whenever `boot` changes."""
+class Place(NamedTuple):
+    """Where an excerpt lies in its file."""
 
-    capacity: int
-    boot: str = ""
+    file: File
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Stocked:
+    """A site's spool has an excerpt."""
+
+    site: str
+    place: Place
+    excerpt: Excerpt
+
+
+@dataclass(frozen=True)
+class Evicted:
+    """A site's spool has lost a piece of the excerpt at this place."""
+
+    site: str
+    place: Place
+
+
+RequestEvent: TypeAlias = Opened | Progressed | Rewound | Acquitted | Closed
+Event: TypeAlias = RequestEvent | Stocked | Evicted
 
 
 class SiteLinks(NamedTuple):
@@ -119,8 +145,8 @@ class Conditions:
     """The servers that are down and what to favour, with the speeds of a site that has none."""
     links: Mapping[str, SiteLinks] = field(default_factory=dict)
     """By site, where its relay has measured them."""
-    spools: Mapping[str, SpoolState] = field(default_factory=dict)
-    """By site, where that is known."""
+    spools: Mapping[str, int] = field(default_factory=dict)
+    """By site, the bytes that its relay can keep, where that is known."""
     neighbours: Mapping[str, tuple[Neighbour, ...]] = field(default_factory=dict)
     """By site, the users that are up, share, and hold the placement."""
     resting: Set[int] = frozenset()
@@ -162,6 +188,8 @@ class Round:
     """Whether the links will be idle until the users have compiled their programs for it."""
     popular: bool = False
     """Whether the relay should keep its pieces in preference to others."""
+    stocks: Stocked | None = None
+    """The excerpt as the site will have it afterwards, if this round adds to that."""
 
 
 @dataclass(frozen=True)

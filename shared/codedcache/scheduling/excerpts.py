@@ -15,11 +15,12 @@ from codedcache.plans.plan import Loads, Network
 from codedcache.plans.quotas import Quota, deal
 from codedcache.plans.senders import Neighbour, sender_of
 from codedcache.scheduling.cuts import Senders, Uplink, choose_cuts
+from codedcache.scheduling.events import Place
 from codedcache.scheduling.links import LINE, Link, Links
 from codedcache.scheduling.quotas import choose_quotas
 from codedcache.scheduling.reading import LEAST_AHEAD
 from codedcache.scheduling.requests import ScheduledRequest
-from codedcache.scheduling.site import Place, Site
+from codedcache.scheduling.site import Site
 from codedcache.scheduling.speeds import CLEARLY_SLOWER
 
 
@@ -38,6 +39,7 @@ class Excerpting:
     """The choice of one request's next excerpt and of its senders, at one moment."""
 
     store: Store
+    placement: Placement
     network: Network
     site: Site
     request: ScheduledRequest
@@ -54,12 +56,18 @@ class Excerpting:
         lacking = side_segments(self.stretch.pattern, False) / self.stretch.pattern.segments
         for place, excerpt in self.site.covering(request.file, request.planned):
             missing = 0.0
-            if excerpt.held is None and not self._caches(excerpt):
+            if not self.suffices(excerpt):
+                if not (self._reached or self.neighbours):
+                    continue
                 missing = (place.stop - place.start) * excerpt.pattern.array.share
             saving = lacking * (min(place.stop, self._wanted) - request.planned) - missing
             if saving > 0 and (best is None or saving > best[0]):
                 best = saving, place, excerpt
         return best[1:] if best else None
+
+    def suffices(self, excerpt: Excerpt) -> bool:
+        """Whether the reader can decode an excerpt from the pieces that the site has of it."""
+        return excerpt.held is not None or self._caches(excerpt)
 
     def choose(self, busy: Collection[Link]) -> Choice:
         """The next excerpt. `busy` servers, which others wait for, are not asked to help."""
@@ -83,6 +91,8 @@ class Excerpting:
         """Whether `choose` might leave these links alone. Asking this takes far less time."""
         if self.neighbours.keys() - awaited or self.at_site():
             return True
+        if not self._reached:
+            return not self.neighbours
         if LINE in awaited or self._home not in (None, *awaited):
             return LINE not in awaited
         free, own = self._servers(busy) - awaited, self.stretch.span.sizes[self.request.opened.home]
@@ -133,10 +143,11 @@ class Excerpting:
 
     def _caches(self, excerpt: Excerpt) -> bool:
         """Whether the reader has the excerpt's held side."""
-        own, pattern = self.stretch, excerpt.pattern
-        profile = pattern.profile_of(self.request.opened.user)
-        same = (own.pattern, own.span, profile) == (pattern, excerpt.span, excerpt.profile)
-        return same and self.request.cached
+        pattern, layers = excerpt.pattern, self.placement.layers
+        spans = self.placement.spans_of(excerpt.span.row)
+        placed = any((layers[n].pattern, span) == (pattern, excerpt.span) for n, span in spans)
+        same = pattern.profile_of(self.request.opened.user) == excerpt.profile
+        return placed and same and self.request.cached
 
     def _new(self, busy: Collection[Link]) -> Excerpt:
         """An excerpt with no cuts yet: around the reader's cache, or of the bare bytes."""

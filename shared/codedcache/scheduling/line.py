@@ -18,7 +18,7 @@ servers send one or two at a time.
 
 import math
 import statistics
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ from codedcache.scheduling.speeds import (
 _CROWD = 3
 _SAMPLES = 5
 """A sum is the median of so many, since a lost packet holds bytes back for the next sample."""
+_PATIENT_SAMPLES = 20
+"""TCP may falter for this long, so until then a low sum is not held against the links."""
 _STALE_SAMPLES = 1200
 """A sum is measured anew after so many samples, two minutes of traffic. That costs about 1%."""
 _PROBE_SAMPLES = 50
@@ -97,8 +99,10 @@ class LineMeter:
         self._recent: dict[int, deque[_Sum]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
         self._sums: dict[int, _Sum] = {}
         """The best sum of one server, of two, and of a crowd."""
-        self._samples = self._last_full = self._bytes = self._reads = self._burst = 0
+        self._samples = self._last_good = self._bytes = self._reads = self._burst = 0
         self._heard = self._seconds = self._sender_seconds = self._latest = 0.0
+        self._heard_of: Counter[int] = Counter()
+        """How many samples there have been of each."""
         self._probe: _Probe | None = None
         self._next_probe, self._pause = 0, _PROBE_SAMPLES
         self.share = 0.0
@@ -147,7 +151,8 @@ class LineMeter:
         if not (few := self._few()):
             return 0
         line = max(few.speed, self._many.speed)
-        return line if few.speed >= CLEARLY_SLOWER * line else few.share
+        proven = self._heard_of[min(round(few.senders), _CROWD)] >= _PATIENT_SAMPLES
+        return few.share if proven and few.speed < CLEARLY_SLOWER * line else line
 
     @property
     def full(self) -> bool:
@@ -174,31 +179,33 @@ class LineMeter:
     def _note(self, sample: _Sum) -> None:
         kind = min(round(sample.senders), _CROWD)
         recent = self._recent[kind]
+        if recent and sample.sample - recent[-1].sample > _PATIENT_SAMPLES:
+            recent.clear()
         recent.append(sample)
+        self._heard_of[kind] += 1
         speed = statistics.median(each.speed for each in recent)
         if len(recent) >= FEWEST_SAMPLES and speed / STEADY <= sample.speed <= STEADY * speed:
             senders = statistics.median(each.senders for each in recent)
             self._keep(kind, _Sum(senders, speed, sample.sample))
-        if not (few := self._few()) or 2 * sample.speed > few.speed:
-            self._last_full = sample.sample
-        elif sample.sample - self._last_full > _PROBE_SAMPLES / 2:
-            # The line has slowed for longer than TCP falters.
-            self._sums = {}
         if self._sums:
             self._steer(kind, sample)
 
     def _keep(self, kind: int, new: _Sum) -> None:
         self.share = new.share
-        if kind == max(self._sums, default=0) and 2 * new.speed < self._many.speed:
+        # More servers cannot carry less than fewer, so a sum is held against those too.
+        best = max((old.speed for other, old in self._sums.items() if other <= kind), default=0)
+        if 2 * new.speed > best:
+            self._last_good = new.sample
+        elif new.sample - self._last_good > _PATIENT_SAMPLES or best >= FASTEST:
             # The links have slowed, and what was measured before says nothing.
-            self._sums, self._next_probe = {}, 0
-        # More servers cannot carry less than fewer, so there too the links have changed.
+            self._sums, self._next_probe, self._last_good = {}, 0, new.sample
+            self._recent.clear()
+            self._heard_of.clear()
         self._sums = {
             other: old
             for other, old in self._sums.items()
             if new.sample - old.sample < _STALE_SAMPLES
-            and not (other > kind and old.speed < CLEARLY_SLOWER * new.speed)
-            and not (other < kind and new.speed < old.speed / 2)
+            and not (other > kind and 2 * old.speed < new.speed)
         }
         if kind not in self._sums or new.speed >= self._sums[kind].speed:
             self._sums[kind] = new

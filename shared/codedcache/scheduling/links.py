@@ -114,10 +114,14 @@ class Links:
         return max(ROUND_SECONDS, fetches * _FETCH_SECONDS, self.window / _SAMPLES)
 
     def speed(self, link: Link) -> float:
-        """A link's bytes a second. A line that has not been found has no limit."""
+        """A link's bytes a second.
+
+        A line that has not been found has no limit. Behind a known line, an uplink is taken to be
+        as fast as that until it has been measured.
+        """
         seen = max(self._rates, default=0)
-        if link in self._known:
-            return min(self._known[link], max(_SAMPLES * seen, _SAFE_SPEED))
+        if known := self._known.get(link) or self._known.get(LINE):
+            return min(known, max(_SAMPLES * seen, _SAFE_SPEED))
         return math.inf if link == LINE else seen or _FIRST_SPEED
 
     def backlog(self, link: Link) -> float:

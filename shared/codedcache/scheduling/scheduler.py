@@ -18,18 +18,19 @@ from itertools import count
 
 from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store
-from codedcache.planning.planner import unreachable, within_reach
 from codedcache.scheduling.events import (
     Acquitted,
     Closed,
     Conditions,
     Event,
+    Evicted,
     Opened,
     Progressed,
     Refused,
+    RequestEvent,
     Rewound,
     Round,
-    SpoolState,
+    Stocked,
 )
 from codedcache.scheduling.faults import Explain, Faults
 from codedcache.scheduling.links import ROUND_SECONDS, Link, Links
@@ -80,6 +81,13 @@ class Scheduler:
         self._observe(conditions)
         news = False
         for event in events:
+            if isinstance(event, Stocked):
+                self._site(event.site).keep(event.place, event.excerpt)
+                continue
+            if isinstance(event, Evicted):
+                self._site(event.site).drop(event.place)
+                self._turns = None
+                continue
             if isinstance(event, Opened):
                 self._requests[event.id] = ScheduledRequest(event, now)
             if request := self._requests.get(event.id):
@@ -116,9 +124,9 @@ class Scheduler:
         near = conditions.neighbours.get(name, ())
         relay = conditions.links[name].round_trip if name in conditions.links else None
         site.links.update(conditions.network_of(name), near, relay, self._now)
-        site.trim(self._now)
+        site.capacity = conditions.spools.get(name, DEFAULT_CAPACITY)
 
-    def _hear(self, request: ScheduledRequest, event: Event) -> bool:
+    def _hear(self, request: ScheduledRequest, event: RequestEvent) -> bool:
         """Returns whether the event may let a round go sooner."""
         if isinstance(event, Progressed):
             return self._progress(request, event)
@@ -132,7 +140,8 @@ class Scheduler:
                 request.acquit()
             case Rewound():
                 request.rewind(event, self._now)
-                self._site(request.opened.site).forget(request.file, event.start)
+                if event.spoilt:
+                    self._site(request.opened.site).forget(request.file, event.start)
                 if request.opened.batch:
                     self._hold(request, _REGROUP_SECONDS, _REGROUP_SECONDS)
         return True
@@ -190,11 +199,7 @@ class Scheduler:
                 request.cached, request.course = cached, None
             if request.rides(now):
                 with self._faults.of([request]):
-                    network, row = turns.round_key(request).network, request.opened.row
-                    if network.down and not within_reach(
-                        self._store, row, conditions.placement, request.remaining, network
-                    ):
-                        raise unreachable(self._store, network)
+                    turns.check_reach(request)
         refusals = self._refusals()
         turns.sort(requests, self._faults)
         while self._faults:
@@ -249,9 +254,7 @@ class Scheduler:
         return [Refused(key, error) for key, error in refused.items()]
 
     def _site(self, name: str) -> Site:
-        spool = self._conditions.spools.get(name, SpoolState(DEFAULT_CAPACITY))
-        if name not in self._sites or self._sites[name].spool != spool:
-            links = self._sites[name].links if name in self._sites else Links(self._store.servers)
-            self._sites[name] = Site(spool, links)
+        if name not in self._sites:
+            self._sites[name] = Site(Links(self._store.servers))
             self._update(name)
         return self._sites[name]

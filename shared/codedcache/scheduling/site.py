@@ -1,32 +1,19 @@
-"""What one site has already: the excerpts on its relay's disk, and which files are popular there.
-
-This is the scheduler's own account, and the relay is not asked. Where it is wrong, the relay
-fetches a piece again, since a piece's name says all that a server needs to make it.
-"""
+"""What the scheduler knows of one site: its links, its spool, and its popular files."""
 
 from bisect import bisect_right, insort
 from collections import OrderedDict
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 from codedcache.plans.pieces import Excerpt
-from codedcache.scheduling.events import Opened, SpoolState
+from codedcache.scheduling.events import File, Opened, Place
 from codedcache.scheduling.links import Links
-from codedcache.shelf import Shelf
 
-File: TypeAlias = tuple[int, int]
-"""A row's version and a home. A replaced file has another, so it is never taken for the old."""
 _HISTORY_SPOOLS = 4
 """A file that is read again within this many spools' worth of other files counts as popular."""
 _MOST_FILES = 100_000
 _PROBE_BYTES = 1 << 20
-
-
-class Place(NamedTuple):
-    """Where an excerpt lies in its file."""
-
-    file: File
-    start: int
-    stop: int
+"""A player reads up to this much of a file just to see what it is."""
 
 
 class _Reading(NamedTuple):
@@ -39,11 +26,11 @@ class _Reading(NamedTuple):
 
 
 class Site:
-    """The scheduler's account of one site: the excerpts in its spool, and its popular files."""
+    """One site. An excerpt counts as in its spool from when it is issued until it is evicted."""
 
-    def __init__(self, spool: SpoolState, links: Links) -> None:
-        self.spool, self.links = spool, links
-        self._shelf: Shelf[Place] = Shelf(spool.capacity)
+    def __init__(self, links: Links) -> None:
+        self.links, self.capacity = links, 0
+        """`capacity` is the size of its spool."""
         self._excerpts: dict[Place, Excerpt] = {}
         self._places: dict[File, list[Place]] = {}
         self._longest = 0
@@ -59,10 +46,10 @@ class Site:
             return
         last = self._history.pop(file, _Reading(opened.user, opened.batch, 0, False))
         another = last.user != opened.user and not (opened.batch and opened.batch == last.batch)
-        size = max(last.size, min(wanted, self.spool.capacity))
+        size = max(last.size, min(wanted, self.capacity))
         self._history[file] = _Reading(opened.user, opened.batch, size, last.popular or another)
         self._history_bytes += size - last.size
-        most = _HISTORY_SPOOLS * self.spool.capacity
+        most = _HISTORY_SPOOLS * self.capacity
         while self._history_bytes > most or len(self._history) > _MOST_FILES:
             self._history_bytes -= self._history.popitem(last=False)[1].size
 
@@ -81,28 +68,27 @@ class Site:
         index = bisect_right(places, offset, key=lambda place: place.start)
         return places[index].start if index < len(places) else None
 
-    def keep(self, place: Place, excerpt: Excerpt, size: int, now: float) -> None:
-        """Note that an excerpt is being fetched, or again. `size` is that of all its pieces."""
+    def reach(self, file: File, offset: int, usable: Callable[[Excerpt], bool]) -> int:
+        """How far from `offset` the usable excerpts go without a gap."""
+        while stops := [place.stop for place, each in self.covering(file, offset) if usable(each)]:
+            offset = max(stops)
+        return offset
+
+    def keep(self, place: Place, excerpt: Excerpt) -> None:
         if place not in self._excerpts:
             insort(self._places.setdefault(place.file, []), place)
         self._excerpts[place] = excerpt
         self._longest = max(self._longest, place.stop - place.start)
-        self._shelf.use(place, size, now, self.popular(place.file))
-        self.trim(now)
+        self.edition = max(self.edition, excerpt.edition)
 
     def forget(self, file: File, offset: int) -> None:
         """Do not count on the excerpts that reach past `offset`."""
         self.edition += 1
         for place in [place for place in self._places.get(file, []) if place.stop > offset]:
-            self._shelf.remove(place)
-            self._drop(place)
+            self.drop(place)
 
-    def trim(self, now: float) -> None:
-        for place in self._shelf.trim(now):
-            self._drop(place)
-
-    def _drop(self, place: Place) -> None:
-        del self._excerpts[place]
-        self._places[place.file].remove(place)
-        if not self._places[place.file]:
-            del self._places[place.file]
+    def drop(self, place: Place) -> None:
+        if self._excerpts.pop(place, None):
+            self._places[place.file].remove(place)
+            if not self._places[place.file]:
+                del self._places[place.file]

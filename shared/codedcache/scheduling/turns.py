@@ -17,11 +17,11 @@ from typing import NamedTuple
 from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store
 from codedcache.planning.demand import Stretch, stretches
-from codedcache.planning.planner import within_reach
+from codedcache.planning.planner import unreachable, within_reach
 from codedcache.plans.plan import Loads, Plan
 from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.courses import Course, form_groups, plan_batch, plan_group, worth_coding
-from codedcache.scheduling.events import Conditions, Part, Round
+from codedcache.scheduling.events import Conditions, Part, Round, Stocked
 from codedcache.scheduling.excerpts import Choice, Excerpting
 from codedcache.scheduling.faults import Faults
 from codedcache.scheduling.links import LINE, Link, Links
@@ -89,6 +89,18 @@ class Turns:
             self._round_keys[key] = round_key_of(self._store, self._conditions, request, self.now)
         return self._round_keys[key]
 
+    def check_reach(self, request: ScheduledRequest) -> None:
+        """Raise the reason, unless the rest of a request can be had from somewhere."""
+        round_key, remaining = self.round_key(request), request.remaining
+        network = round_key.network
+        if network.reaches(self._store, request.opened.home):
+            return
+        suffices = self._excerpting(round_key, request).suffices
+        start = self._site(round_key.site).reach(request.file, request.planned, suffices)
+        rest = request.opened.row, self._conditions.placement, replace(remaining, start=start)
+        if start < request.opened.stop and not within_reach(self._store, *rest, network):
+            raise unreachable(self._store, network)
+
     def _turns(self, requests: Iterable[ScheduledRequest], faults: Faults) -> Iterator[Turn]:
         by_key: dict[RoundKey, list[ScheduledRequest]] = defaultdict(list)
         for request in requests:
@@ -118,7 +130,9 @@ class Turns:
             yield Turn([request], partial(self._plain_offers, round_key, request, homes))
 
     def _prefers_plain(self, round_key: RoundKey, request: ScheduledRequest) -> bool:
-        if round_key.network.neighbours:
+        if round_key.network.neighbours or not round_key.network.reaches(
+            self._store, request.opened.home
+        ):
             asked = (
                 request.opened.row,
                 self._conditions.placement,
@@ -228,13 +242,14 @@ class Turns:
         yield Offer(choice.loads, partial(self._issue_plain, plan, choice))
 
     def _issue_plain(self, plan: Excerpting, choice: Choice) -> Round:
-        request, size = plan.request, sum(piece.size for piece in choice.kept.pieces(self._store))
+        request, stocks = plan.request, None
         request.course = None
-        if size:
-            plan.site.keep(choice.place, choice.kept, size, self.now)
+        if choice.loads.senders:
+            plan.site.keep(choice.place, choice.kept)
+            stocks = Stocked(request.opened.site, choice.place, choice.kept)
         part = Part(request.id, request.attempt, choice.step, request.planned, choice.place.stop)
         issued = self._issue(request.opened.site, choice.loads, [(request, part)])
-        return replace(issued, popular=plan.site.popular(request.file))
+        return replace(issued, popular=plan.site.popular(request.file), stocks=stocks)
 
     def _issue(self, site: str, loads: Loads, parts: list[tuple[ScheduledRequest, Part]]) -> Round:
         links = self._site(site).links
@@ -264,5 +279,10 @@ class Turns:
         return request.stretch[1]
 
     def _excerpting(self, round_key: RoundKey, request: ScheduledRequest) -> Excerpting:
-        around = self._store, round_key.network, self._site(round_key.site)
+        around = (
+            self._store,
+            self._conditions.placement,
+            round_key.network,
+            self._site(round_key.site),
+        )
         return Excerpting(*around, request, self._stretch(request))

@@ -25,13 +25,14 @@ from codedcache.scheduling.events import (
     Closed,
     Conditions,
     Event,
+    Evicted,
     Opened,
     Part,
+    Place,
     PlanOptions,
     Progressed,
     Refused,
     Round,
-    SpoolState,
 )
 from codedcache.scheduling.reading import DEFAULT_KEEP, read_ahead
 from codedcache.scheduling.scheduler import Scheduler
@@ -88,7 +89,7 @@ def run_virtual(
 ) -> VirtualRun:
     """Run some reads. The scheduler is `told` the speeds, as a relay would, but never the delay."""
     network = replace(network, speeds=network.speeds or (DEFAULT_SPEED,) * store.servers)
-    spools = {arrival.site: SpoolState(spool) for arrival in arrivals}
+    spools = {arrival.site: spool for arrival in arrivals}
     # A neighbour that reads nothing is at the first reader's site.
     sites = defaultdict(lambda: next(iter(spools), ""), {a.request.user: a.site for a in arrivals})
     near = {site: tuple(n for n in network.neighbours if sites[n.user] == site) for site in spools}
@@ -150,8 +151,9 @@ class _Cluster:
         self._events: list[Event] = []
         self._reads: dict[str, _Read] = {}
         self._free: dict[Hashable, float] = defaultdict(float)
-        self._spools = {site: Shelf[Hashable](s.capacity) for site, s in conditions.spools.items()}
+        self._spools = {site: Shelf[Hashable](size) for site, size in conditions.spools.items()}
         self._arriving: dict[tuple[str, Hashable], float] = {}
+        self._places: dict[tuple[str, Hashable], Place] = {}
         self._kept: dict[int, Shelf[Request]] = defaultdict(lambda: Shelf(keep))
         for index, arrival in enumerate(arrivals):
             self._at(arrival.seconds + _REQUEST_SECONDS, partial(self._open, index, arrival))
@@ -193,6 +195,11 @@ class _Cluster:
             return
         site, step = self._reads[parts[0].request].arrival.site, parts[0].step
         if isinstance(step, Excerpt):
+            if stocks := issued.stocks:
+                pieces = stocks.excerpt.pieces(self._store)
+                self._places.update(
+                    {(site, (step.span.row, step.edition, p)): stocks.place for p in pieces}
+                )
             times = [self._fetch(site, step, p, issued.popular) for p in step.pieces(self._store)]
         else:
             times = [self._send(site, issued.loads)]
@@ -212,6 +219,8 @@ class _Cluster:
         spool.use(key, piece.size, self._now, popular)
         for dropped in spool.trim(self._now):
             del self._arriving[site, dropped]
+            if place := self._places.pop((site, dropped), None):
+                self._events.append(Evicted(site, place))
         return time
 
     def _send(self, site: str, loads: Loads) -> float:

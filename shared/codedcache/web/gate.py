@@ -104,6 +104,8 @@ class Gate:
         rule = rule_for(self._rules, scope["method"], scope["path"])
         if rule.inert:
             return None
+        if rule.refusal:
+            raise ForbiddenError(rule.refusal)
         if self._operator and not (rule.users or scope["operator"]):
             raise ForbiddenError(
                 f"The users' token may only request and fetch. This needs {_OPERATORS}."

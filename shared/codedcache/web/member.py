@@ -18,6 +18,7 @@ from codedcache.shortages import node_title
 from codedcache.web.addresses import candidate_urls, checked_url
 from codedcache.web.app import VERSION
 from codedcache.web.background import Background
+from codedcache.web.clock import awake
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.logs import log
@@ -31,6 +32,8 @@ COORDINATOR = "coordinator"
 _YIELDED = 9
 """While requests flow, upkeep rests this many times as long as it has worked."""
 _LONGEST_YIELD = 10
+_LOCATING_SECONDS = 5
+"""How often a node looks whether its address has changed."""
 
 
 class Member:
@@ -51,6 +54,7 @@ class Member:
         self.coordinator = checked_url(settings.coordinator, "coordinator")
         self._url = checked_url(settings.advertise, "advertise") if settings.advertise else url
         self._urls: list[str] = []
+        self._located = 0.0
         self.folder = Folder(settings.data_dir, role, settings.name)
         self.disk = Disk(settings.data_dir, self.folder.node, settings.patience)
         self.peers = Peers(settings, token, self.folder.node)
@@ -60,8 +64,10 @@ class Member:
         self._interval = min(settings.heartbeat, settings.patience / 4)
         self.boot = secrets.token_hex(8)
         self._problem: str | None = "The coordinator has not answered yet."
+        self._hurried: asyncio.Task[None] | None = None
         self._recording: asyncio.Task[None] | None = None
-        self._busy = False
+        self._busy = self.cut_off = False
+        """`cut_off` says that the coordinator is a site's, and does not hear its origin."""
         self.stripe_bytes = 0
         """The largest stripe of any placement so far, since a request may outlast its own."""
 
@@ -87,8 +93,9 @@ class Member:
             left -= self._interval
 
     async def beat(self) -> None:
-        if self._problem or not self._urls:
+        if self._problem or awake() - self._located > _LOCATING_SECONDS:
             self._urls = await asyncio.to_thread(candidate_urls, self._url, self.coordinator)
+            self._located = awake()
         fields = {"cluster": self.folder.cluster} | self._state()
         trouble = self.disk.problem() or self.background.problem()
         fields |= {"trouble": trouble and trouble[:LONGEST_TROUBLE], "readable": self.disk.readable}
@@ -112,7 +119,7 @@ class Member:
         welcome = parse_answer(Welcome, reply, COORDINATOR)
         if reason := mismatch(title, VERSION, welcome.version):
             raise ConflictError(reason)
-        self.servers, self._busy = welcome.servers, welcome.busy
+        self.servers, self._busy, self.cut_off = welcome.servers, welcome.busy, welcome.cut_off
         self.stripe_bytes = max(self.stripe_bytes, welcome.stripe_bytes)
         if not self._recording or self._recording.done():
             self._recording = self.background.start(self._record(welcome.cluster))
@@ -122,6 +129,15 @@ class Member:
             await asyncio.wait([self._recording], timeout=self._interval)
             log.info("Joined cluster %s as %s.", welcome.cluster, welcome.url)
         self._problem = None
+
+    def beat_soon(self) -> None:
+        """Send a heartbeat now, unless such a one is under way."""
+        if not self._hurried or self._hurried.done():
+            self._hurried = self.background.start(self.beat(), quiet=True)
+
+    def outage(self) -> CodedCacheError | None:
+        """Unlike a site, a lone relay goes on fetching while its coordinator is away."""
+        return None
 
     async def confirm(self, cluster: str) -> None:
         """Call this before storing anything for the coordinator of `cluster`.

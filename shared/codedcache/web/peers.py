@@ -3,7 +3,7 @@
 import asyncio
 import resource
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import nullcontext
 from weakref import WeakSet
 
@@ -86,7 +86,7 @@ class Peers:
         if body is None and method in ("POST", "PUT"):
             fields["Content-Length"] = "0"
         elif isinstance(body, bytes):
-            fields |= {"Content-Type": "application/json", "Content-Length": str(len(body))}
+            fields |= {"Content-Length": "0"} | _json_fields(body)
         elif body is not None:
             body, stream = None, body
         async with self._turns[node] if waits else nullcontext():
@@ -112,26 +112,44 @@ class Peers:
                 finally:
                     self._give_back(origin, connection, reply)
 
-    async def lines(self, url: str, node: str, waits: float) -> AsyncGenerator[bytes, None]:
-        """The lines of a body that may last as long as a request does."""
-        (origin, path), rest = _split(url), b""
-        connection, reply = await self._take(origin, node), Reply(streamed=True)
+    async def lines(
+        self,
+        url: str,
+        node: str,
+        waits: float,
+        body: BaseModel | None = None,
+        on_bytes: OnBytes | None = None,
+    ) -> AsyncGenerator[bytes, None]:
+        """The lines of a response that may last for hours. With a `body` the request is a POST."""
+        (origin, path), rest = _split(url), list[bytes]()
+        connection, reply = await self._take(origin, node), Reply(streamed=True, on_bytes=on_bytes)
         try:
-            connection.send(reply, "GET", path, self._fields, waits * self._patience)
+            sent = body.model_dump_json().encode() if body else b""
+            method, fields = "POST" if body else "GET", self._fields | _json_fields(sent)
+            connection.send(reply, method, path, fields, waits * self._patience, sent)
             await reply.begun()
             async for chunk in await _accepted(reply, node):
-                *lines, rest = (rest + chunk).split(b"\n")
+                *lines, last = bytes(chunk).split(b"\n")
                 for line in lines:
-                    yield line
+                    yield b"".join([*rest, line])
+                    rest.clear()
+                rest.append(last)
         except OSError as error:
             raise self._failure(node, error) from error
         finally:
             self._give_back(origin, connection, reply)
 
     async def pipelined(
-        self, url: str, node: str, headers: Mapping[str, str], on_bytes: OnBytes
+        self,
+        url: str,
+        node: str,
+        headers: Mapping[str, str],
+        on_bytes: OnBytes | None = None,
+        body: bytes = b"",
     ) -> memoryview:
         """The body of a GET that is sent without waiting for earlier ones (RFC 9112, 9.3.2).
+
+        With a `body` it is a PUT, which the node carries out before any request that follows.
 
         All of them share one connection to the node, so the bodies cross its link in the order
         asked, with no gap. On separate connections the first would arrive with the last.
@@ -139,15 +157,17 @@ class Peers:
         A proxy may close after each response. With requests unread, that is a reset, which can cut
         the response off. So those are sent again, and singly until a connection stays open.
         """
-        origin, path = _split(url)
+        (origin, path), fields = _split(url), {**self._fields, **headers, **_json_fields(body)}
         while True:
             async with self._singly.on(origin) if origin in self._closing else nullcontext():
                 connection, reply = await self._pipeline(origin, node), Reply(on_bytes=on_bytes)
                 try:
-                    connection.send(reply, "GET", path, {**self._fields, **headers}, self._patience)
-                    body = await reply.read()
+                    connection.send(
+                        reply, "PUT" if body else "GET", path, fields, self._patience, body
+                    )
+                    answer = await reply.read()
                     await _accepted(reply, node)
-                    return body
+                    return answer
                 except OSError as error:
                     crowded = connection.closes and connection.sent > 1
                     if not (crowded or isinstance(error, UnservedError)):
@@ -157,6 +177,13 @@ class Peers:
                         self._closing.add(origin)
                     elif reply.ended:
                         self._closing.discard(origin)
+
+    def hang_up(self, urls: Iterable[str]) -> None:
+        """Fail all that is pipelined to these nodes, whose connections are known to be dead."""
+        for url in urls:
+            task = self._pipelines.pop(_split(f"{url}/")[0], None)
+            if task and task.done() and not task.exception():
+                task.result().abort(TimeoutError())
 
     async def _pipeline(self, origin: str, node: str) -> Connection:
         task = self._pipelines.get(origin)
@@ -207,6 +234,10 @@ async def _accepted(reply: Reply, node: str) -> Reply:
     if reply.status >= 300:
         raise error_from(reply.status, bytes(await reply.read()), node)
     return reply
+
+
+def _json_fields(body: bytes) -> dict[str, str]:
+    return {"Content-Type": "application/json", "Content-Length": str(len(body))} if body else {}
 
 
 def _split(url: str) -> tuple[str, str]:

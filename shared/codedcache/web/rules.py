@@ -29,6 +29,8 @@ class Rule(NamedTuple):
     """Whether the route neither reads a body nor changes anything, so that any token will do."""
     bulky: bool = False
     """Whether the operator's JSON may have more items than the users' may."""
+    refusal: str = ""
+    """If given, nobody may send these, for this reason."""
 
 
 _READ, _CHANGE = Rule("", users=True), Rule("")

@@ -125,6 +125,9 @@ class PlacementReport(Answer):
     servers: dict[str, Traffic] = {}
     """What each server sent to fill the caches. Only the answer to a placement has this."""
     seconds: float = 0
+    sites: dict[str, "PlacementReport"] = {}
+    """By name, the report of each site that has carried the placement out. The other fields are
+    for the users of the origin's own coordinator, but `servers` and `missed` take in the sites."""
 
 
 class SegmentLog(Answer):
@@ -261,6 +264,28 @@ class UpkeepStatus(Answer):
     problems: list[str] = []
 
 
+class SiteStatus(Answer):
+    """A site that runs `serve site`, as it last reported."""
+
+    name: str
+    up: bool
+    """Whether it and the origin hear each other."""
+    last_heard: float
+    """When they last did, in seconds since 1970."""
+    version: str | None = None
+    line_speed: float | None = None
+    """The bytes a second that its line carries, if that has been found to be the limit."""
+    round_trip: float | None = None
+    """The seconds from a request to a server until its first byte."""
+    line_bytes: int = 0
+    """The payload that it has had from the servers since it started, fills included."""
+    read_bytes: int = 0
+    """What its readers have been given in that time."""
+    nodes: list[NodeStatus] = []
+    """Its users."""
+    problem: str | None = None
+
+
 class Status(Answer):
     """The cluster at a glance."""
 
@@ -280,6 +305,8 @@ class Status(Answer):
     upkeep: UpkeepStatus = UpkeepStatus()
     retired: list[int] = []
     """The users that have been retired. They are not among the nodes."""
+    sites: list[SiteStatus] = []
+    """At the origin, every site. At a site, that site."""
 
 
 class Damage(Answer):

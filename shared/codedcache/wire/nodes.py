@@ -14,10 +14,11 @@ import re
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
+from xxhash import xxh3_64_intdigest
 
 from codedcache.errors import UsageError
 from codedcache.limits import MAX_USERS, UNLIMITED
-from codedcache.wire.api import FileInfo, Order, UserNumber
+from codedcache.wire.api import FileInfo, Order, Traffic, UserNumber
 from codedcache.wire.problems import Problem
 from codedcache.wire.records import ObjectId, Size
 from codedcache.wire.versions import UNSTATED, Version
@@ -45,6 +46,7 @@ BOOT = "Codedcache-Boot"
 """A header of `/health/live` that says which process has answered."""
 MOST_REPORTED = 256
 """The most damaged objects that one heartbeat lists."""
+MOST_DROPPED = 50_000
 LONGEST_TROUBLE = 512
 Url = Annotated[str, Field(max_length=512, pattern=r"^https?://[^\s/?#@]+(/[^\s/?#]+)*$")]
 JobId = Annotated[str, Field(pattern=JOB_PATTERN)]
@@ -106,6 +108,8 @@ class Heartbeat(BaseModel):
     """How much of that is payload."""
     spool: Count = 0
     """A relay's room for bundles."""
+    dropped: Annotated[list[Count], Field(max_length=MOST_DROPPED)] = []
+    """The `spool_key` of each piece that a relay has lately lost, or failed to get."""
     links: Annotated[dict[str, Readings], Field(max_length=MAX_USERS)] = {}
     """A relay's reading of each neighbour's link."""
     speeds: Speeds | None = None
@@ -113,7 +117,8 @@ class Heartbeat(BaseModel):
     round_trip: Seconds | None = None
     """The seconds from a relay's request to a server's first byte."""
     relay: Annotated[str, Field(max_length=512)] = ""
-    """The relay of a user's node. Those with the same one form a site."""
+    """The relay of a user's node, or nothing for its coordinator's own. Users that have the same
+    one form a site."""
     served: Count = 0
     """The bytes that a user's node has given its readers since it started."""
     waited: Seconds = 0
@@ -134,7 +139,33 @@ class Welcome(BaseModel):
     busy: bool = False
     """Whether upkeep should give way to requests."""
     stripe_bytes: Count = 0
-    """The largest stripe of the placement, which bounds the pieces that anyone needs."""
+    """The largest stripe of any placement, which bounds the pieces that anyone needs."""
+    cut_off: bool = False
+    """Whether the coordinator is a site's, and does not hear its origin."""
+
+
+class Command(BaseModel):
+    """A line of a user node's feed: work that its coordinator has for it.
+
+    `subjects` are the id of a fill, of a request whose file is to be saved, or of the deliveries
+    whose counts are wanted.
+    """
+
+    id: JobId
+    kind: Literal["fill", "download", "counts"]
+    user: UserNumber
+    subjects: Annotated[
+        list[Annotated[str, Field(pattern="^[0-9a-f]{1,32}$")]], Field(min_length=1)
+    ]
+
+
+class Result(BaseModel):
+    """How a command has ended."""
+
+    problem: Problem | None = None
+    cache_bytes: Count = 0
+    """After a fill."""
+    counts: list[Traffic] = []
 
 
 class StreamOrder(Order):
@@ -150,6 +181,8 @@ class StreamOrder(Order):
     """How far the node will take bytes for now."""
     asked: Size | None = None
     """The length of the reader's own range, where the node fetches more or less than that."""
+    begun: bool = False
+    """Whether the reader has been sent bytes, and so had better wait for a line than fail."""
 
 
 class Ticket(BaseModel):
@@ -213,10 +246,9 @@ class FolderListing(BaseModel):
     """For each folder in it, by its own name, the latest modification time of any file below."""
 
 
-class CacheState(BaseModel):
-    """A user's answer once its cache is filled."""
-
-    cache_bytes: Count
+def spool_key(sender: str, path: str) -> int:
+    """The number by which a relay knows a bundle or a piece in its reports."""
+    return xxh3_64_intdigest(f"{sender}/{path}".encode()) >> 2
 
 
 def users_named(name: str) -> range:

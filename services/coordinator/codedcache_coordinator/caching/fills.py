@@ -11,16 +11,14 @@ from codedcache.web.logs import working_on
 from codedcache.web.tasks import each
 from codedcache.wire.api import Activity, Traffic
 from codedcache.wire.jobs import FillJob
-from codedcache.wire.nodes import CacheState
-from codedcache.wire.problems import parse_answer
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob
+from codedcache_coordinator.cluster.commands import Commands
+from codedcache_coordinator.cluster.jobs import Job
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.storing.janitor import Janitor
-from codedcache_coordinator.storing.protection import Protection
 
 _SLOWEST_LENDER = 1e6 / 8 * 0.9
 """A neighbour that shares less than about 1 Mbit/s would hold up a fill, and all behind it."""
@@ -45,18 +43,18 @@ class Fills:
         segment_log: SegmentLog,
         nodes: Nodes,
         neighbours: Neighbours,
-        janitor: Janitor,
-        protection: Protection,
+        commands: Commands,
+        servers: Servers,
         activities: Activities,
     ) -> None:
         self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
-        self._nodes, self._neighbours, self._janitor = nodes, neighbours, janitor
-        self._protection, self._activities = protection, activities
+        self._nodes, self._neighbours, self._commands = nodes, neighbours, commands
+        self._servers, self._activities = servers, activities
         self._jobs: dict[str, dict[int, FillJob]] = {}
         """By id, and then by user."""
 
     def job(self, identifier: str, user: int) -> FillJob:
-        """What a user is to fetch, which its node asks for when it is called to fill."""
+        """What a user is to fetch, which its node asks for when it is told to fill."""
         if user not in self._jobs.get(identifier, ()):
             raise NotFoundError(f"No placement {identifier} is under way for user {user}.")
         return self._jobs[identifier][user]
@@ -85,7 +83,7 @@ class Fills:
         common = FillJob(
             store=self._store, placement=placement, objects=objects, prune=False, upkeep=upkeep
         )
-        job, errors = ServerJob(self._nodes), dict[int, CodedCacheError]()
+        job, errors = Job(self._servers), dict[int, CodedCacheError]()
         working_on(job.id)
         finished: set[int] = set()
         avoided: dict[int | None, set[int]] = defaultdict(set)
@@ -101,10 +99,10 @@ class Fills:
 
         async def attempt(waiting: list[int]) -> list[int]:
             """Fill these users once, and return those for which another attempt could do better."""
-            live = set(range(self._store.servers)) - self._nodes.down() - avoided[None]
+            live = set(range(self._store.servers)) - self._servers.down() - avoided[None]
             job.involve(live)
             away = set(range(self._store.servers)) - live
-            lost = {v: self._protection.lacking(r, away) | avoided[v] for v, r in rows.items()}
+            lost = {v: self._servers.lacking(r, away) | avoided[v] for v, r in rows.items()}
             shared = {
                 "lost": {v: tuple(own) for v, own in lost.items() if own},
                 "users": len(waiting),
@@ -121,35 +119,35 @@ class Fills:
                 errors.pop(user, None)
                 if error:
                     errors[user] = error
-                    server = self._protection.blame(error)
+                    server = self._servers.blame(error)
+                    # While the line is cut, no other server would do better.
+                    server = None if self._servers.outage() else server
                     if server is not None and server not in lost.get(error.row or 0, away):
                         avoided[error.row if error.row in rows else None].add(server)
                         again.append(user)
             return again
 
         held = (stored for shards in objects.values() for stored in shards)
-        with self._janitor.holding(held), self._activities.showing(progress):
+        with self._servers.holding(held), self._activities.showing(progress):
             self._jobs[job.id], waiting = {}, users
             try:
                 while waiting:
                     waiting = await attempt(waiting)
             finally:
                 del self._jobs[job.id]
-                servers = await job.close()
+                servers = await job.served()
         return servers, errors
 
     async def _fill_user(self, identifier: str, user: int, job: FillJob) -> None:
-        """Call one user to fill its cache, and note in the segment log how that ended."""
+        """Have one user fill its cache, and note in the segment log how that ended."""
         if problem := self._nodes.problem(str(user)):
             raise UnavailableError(f"User {user} is down. {problem}")
         renew: Collection[int] = self._neighbours.distrusted.pop(user, ())
         # Units of changed rows may serve the next placement, so only a new one drops them.
         job.renew, job.prune = tuple(renew), user not in self._log.holdings
         self._jobs[identifier][user] = job
-        path = f"/users/{user}/fills/{identifier}"
         try:
-            reply = await self._nodes.call(str(user), "POST", path, long=True)
-            state = parse_answer(CacheState, reply, str(user))
+            state = await self._commands.run("fill", user, [identifier])
         except CodedCacheError as error:
             if error.node != str(user):
                 self._neighbours.blame(error)

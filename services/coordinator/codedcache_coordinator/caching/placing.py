@@ -21,6 +21,7 @@ from codedcache_coordinator.caching.fills import Fills, homes_of
 from codedcache_coordinator.cluster.jobs import new_id
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.segment_log import SegmentLog
 
@@ -44,10 +45,11 @@ class Placing:
         nodes: Nodes,
         neighbours: Neighbours,
         fills: Fills,
+        servers: Servers,
         window: Callable[[], float],
     ) -> None:
         """`window` gives the seconds for which a read now waits for others to start with it."""
-        self._window = window
+        self._window, self._servers = window, servers
         self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
         self._nodes, self._neighbours, self._fills = nodes, neighbours, fills
         self._lock, self._backoff = asyncio.Lock(), Backoff(_LONGEST_PAUSE)
@@ -64,7 +66,7 @@ class Placing:
 
     async def place(self, order: PlacementOrder) -> PlacementReport:
         """Choose a placement, record it, and fill the caches. Users that fail are reported."""
-        await self._nodes.expect([*self._store.names, *map(str, range(1, (order.users or 1) + 1))])
+        await self._expect(order.users or 1)
         users = order.users or max(self._nodes.users(), default=0)
         if not users:
             raise ConflictError("No user has joined; start the users first.")
@@ -76,15 +78,25 @@ class Placing:
 
         `order` is called only once no other placement is under way, since that may replace it.
         """
-        await self._nodes.expect([*self._store.names, *map(str, range(1, self._log.users + 1))])
+        await self._expect(self._log.users)
         async with self._lock:
             if self._catalogue.version > self._log.version:
                 await self._place(order(), upkeep=True)
 
-    async def _place(self, order: PlacementOrder, *, upkeep: bool) -> PlacementReport:
-        started, users = time.monotonic(), order.users or 1
+    def check(self, order: PlacementOrder) -> None:
+        """Refuse an order that the catalogue rules out."""
         if not self._catalogue.slots:
             raise ConflictError("There are no files to place; store some with `codedcache put`.")
+        for name in order.weights:
+            self._catalogue.find(name)
+
+    async def _expect(self, users: int) -> None:
+        await self._servers.expect()
+        await self._nodes.expect(map(str, range(1, users + 1)))
+
+    async def _place(self, order: PlacementOrder, *, upkeep: bool) -> PlacementReport:
+        started, users = time.monotonic(), order.users or 1
+        self.check(order)
         catalogue, version = self._catalogue, self._catalogue.version
         rows = [row for _, row in sorted(catalogue.rows.items()) if any(row.files)]
         choose = partial(
@@ -102,8 +114,8 @@ class Placing:
         )
         placement = await asyncio.to_thread(choose)
         # With more servers down than there is parity, a file can come only from its home.
-        if len(self._nodes.down()) > self._store.parity:
-            self._nodes.require(homes_of(placement), "Placement")
+        if len(self._servers.down()) > self._store.parity:
+            self._servers.require(homes_of(placement), "Placement")
         await self._log.replace(new_id(), order, version, placement)
         everyone = sorted(
             {*range(1, users + 1), *self._nodes.users()} - set(map(int, self._nodes.retired))
@@ -187,7 +199,7 @@ class Placing:
         kept = (user for user in wanting if nodes.known[str(user)].heartbeat.cluster)
         if checks := list(filter(self._log.holds, kept)):
             return checks
-        if not wanting or len(down := nodes.down()) <= self._store.parity:
+        if not wanting or len(down := self._servers.down()) <= self._store.parity:
             return wanting
         if down.isdisjoint(homes_of(self._log.placement)):
             return wanting
@@ -224,7 +236,6 @@ class Placing:
 
     def _weights(self, given: dict[str, float]) -> dict[Shard, float]:
         """Each file's weight: the one that is given for its name, or else its own."""
-        # This refuses a name that no file has.
         by_slot = {self._catalogue.find(name): weight for name, weight in given.items()}
         return {
             Shard(row.version, position): by_slot.get(Slot(row.number, position), file.weight)

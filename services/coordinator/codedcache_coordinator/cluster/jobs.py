@@ -1,78 +1,83 @@
-"""A *job* is work for which senders count their bytes under one id: a delivery, a fill or a heal.
-
-The servers are given the job's plans, if it has any, and in the end report what they sent.
-"""
+"""A *job* is work whose bytes the senders count under one id: a delivery, a fill or a heal."""
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 
 from codedcache.errors import CodedCacheError
-from codedcache.plans.senders import sender_name
-from codedcache.web.tasks import all_or_none, each
+from codedcache.plans.senders import user_of
+from codedcache.web.tasks import all_or_none
 from codedcache.wire.api import Traffic
-from codedcache.wire.jobs import SendJob
-from codedcache.wire.problems import parse_answer
-from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.commands import Commands
+from codedcache_coordinator.cluster.servers import Servers
 
 _NEIGHBOUR_SECONDS = 2
 """How long a report waits for a neighbour's count."""
+Counts = dict[str, Traffic]
+"""By the name of the sender."""
 
 
 def new_id() -> str:
     return secrets.token_hex(6)
 
 
-async def offer_plan(
-    nodes: Nodes, identifier: str, servers: Sequence[int], job: SendJob
-) -> dict[int, CodedCacheError]:
-    """Give servers a plan to serve, and return the errors of those that failed to take it."""
-    body, path = job.model_dump_json().encode(), f"/jobs/{identifier}"
-    errors = await each(nodes.call(nodes.names[server], "PUT", path, body) for server in servers)
-    return {j: e for j, e in zip(servers, errors, strict=True) if isinstance(e, CodedCacheError)}
+class Job:
+    """One job's id, and the senders whose counts are to be collected when it has ended."""
 
-
-class ServerJob:
-    """One job's id, and the senders whose counts are to be collected when it ends."""
-
-    def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self.id = nodes, new_id()
-        self._boots: dict[str, str] = {}
-        """The boot of each sender when it first took part. One that restarts loses its count."""
+    def __init__(self, servers: Servers, commands: Commands | None = None) -> None:
+        self._servers, self._commands, self.id = servers, commands, new_id()
+        self.served_by: dict[str, str | None] = {}
+        """The boot of each server when it first took part. One that restarts loses its count."""
+        self.shared_by: dict[str, str | None] = {}
+        """The same for each neighbour."""
 
     def involve(self, senders: Iterable[int]) -> None:
-        for name in (sender_name(self._nodes.store, sender) for sender in senders):
-            if name in self._nodes.known:
-                self._boots.setdefault(name, self._nodes.known[name].heartbeat.boot)
+        for sender in senders:
+            if user := user_of(sender):
+                assert self._commands is not None
+                self.shared_by.setdefault(str(user), self._commands.boot(str(user)))
+            else:
+                name = self._servers.store.names[sender]
+                self.served_by.setdefault(name, self._servers.boot(name))
 
-    async def close(self) -> dict[str, Traffic]:
-        """What each server has sent."""
-        return await self._collect(
-            self._nodes.names, "GET", lambda _: f"/counts?work={self.id}", None
-        )
+    async def served(self) -> Counts:
+        return (await served(self._servers, [self]))[0]
 
-    async def shared(self) -> dict[str, Traffic]:
-        """What each neighbour has sent. One that hangs is not waited for."""
-        users = sorted(filter(str.isdigit, self._boots), key=int)
-        path = f"/users/{{}}/sent/{self.id}".format
-        return await self._collect(users, "GET", path, _NEIGHBOUR_SECONDS)
 
-    async def _collect(
-        self, names: Sequence[str], method: str, path: Callable[[str], str], seconds: float | None
-    ) -> dict[str, Traffic]:
-        async def collect(name: str) -> Traffic:
-            if name not in self._boots:
-                return Traffic()
-            if self._nodes.fresh(name):
-                same = self._nodes.known[name].heartbeat.boot == self._boots[name]
-                with suppress(CodedCacheError, TimeoutError):
-                    reply = await asyncio.wait_for(
-                        self._nodes.call(name, method, path(name)), seconds
-                    )
-                    return parse_answer(list[Traffic], reply, name)[0].model_copy(
-                        update={"complete": same}
-                    )
-            return Traffic(complete=False)
+async def served(servers: Servers, jobs: Sequence[Job]) -> list[Counts]:
+    """What every server has sent for each job. Each that took part is asked once."""
+    involved = {job.id: job.served_by for job in jobs}
+    counted = await _collect(involved, servers.boot, servers.counts)
+    return [{name: own.get(name, Traffic()) for name in servers.store.names} for own in counted]
 
-        return dict(zip(names, await all_or_none(map(collect, names)), strict=True))
+
+async def shared(commands: Commands, jobs: Sequence[Job]) -> list[Counts]:
+    """What each job's neighbours have sent. One that hangs is not waited for."""
+
+    async def counts(user: str, works: Sequence[str]) -> list[Traffic]:
+        async with asyncio.timeout(_NEIGHBOUR_SECONDS):
+            return (await commands.run("counts", int(user), works)).counts
+
+    counted = await _collect({job.id: job.shared_by for job in jobs}, commands.boot, counts)
+    return [{user: own[user] for user in sorted(own, key=int)} for own in counted]
+
+
+async def _collect(
+    involved: dict[str, dict[str, str | None]],
+    boot: Callable[[str], str | None],
+    ask: Callable[[str, Sequence[str]], Awaitable[list[Traffic]]],
+) -> list[Counts]:
+    counted = {
+        work: {name: Traffic(complete=False) for name in boots} for work, boots in involved.items()
+    }
+
+    async def collect(name: str) -> None:
+        works = [work for work in involved if name in involved[work]]
+        with suppress(CodedCacheError, TimeoutError):
+            for work, sent in zip(works, await ask(name, works), strict=False):
+                sent.complete = involved[work][name] == boot(name)
+                counted[work][name] = sent
+
+    await all_or_none(map(collect, filter(boot, set[str]().union(*involved.values()))))
+    return list(counted.values())

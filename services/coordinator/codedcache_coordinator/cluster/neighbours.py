@@ -55,7 +55,7 @@ class Neighbours:
         for user in sorted(self._offers):
             beat = self._nodes.known[str(user)].heartbeat
             able = beat.readable and self._nodes.up(str(user)) and self._segment_log.holds(user)
-            if able and beat.relay in relayed:
+            if able and beat.relay in relayed and self._nodes.known[str(user)].reached:
                 sites[beat.relay].append(Neighbour(user, self._speed(user)))
         return {site: tuple(neighbours) for site, neighbours in sites.items()}
 
@@ -69,7 +69,10 @@ class Neighbours:
             filling = "" if self._segment_log.holds(user) else "refills its cache, and "
             reason = self._faults[user].reason
             return f"{reason} It {filling}rests from sharing for {left:.0f} s more."
-        site = self._nodes.known[str(user)].heartbeat.relay
+        node = self._nodes.known[str(user)]
+        if (user in self._offers or node.tls_fault) and not node.reached:
+            return node.unreached
+        site = node.heartbeat.relay
         if user in self._offers and site not in self._nodes.sites():
             return f"It cannot share, since no codedcache relay has joined as {site}."
         return None

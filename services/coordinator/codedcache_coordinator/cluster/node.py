@@ -33,7 +33,7 @@ class Node:
     """When it was last heard, on the clock that stands still while the coordinator does."""
     refusal: str | None = None
     silent: bool = False
-    """A call failed, and no probe has succeeded since."""
+    """A call to a server failed, and no probe has succeeded since; or a user's feed has closed."""
     reached: bool = False
     """Whether it has ever answered at `url`."""
     probing: bool = False
@@ -54,7 +54,14 @@ class Node:
     @property
     def misconfiguration(self) -> str | None:
         """Why it is silent, if that is for its operator to put right and will not pass."""
-        return self.unreached if self.silent and (self.tls_fault or not self.reached) else None
+        called = self.heartbeat.role == "storage" and self.silent
+        return self.unreached if called and (self.tls_fault or not self.reached) else None
+
+    @property
+    def wants_probe(self) -> bool:
+        """Whether it must be reachable, as a server or a neighbour, and is not known to be."""
+        beat = self.heartbeat
+        return self.silent if beat.role == "storage" else bool(beat.share) and not self.reached
 
     @property
     def unreached(self) -> str:

@@ -2,7 +2,8 @@
 
 Every node posts a heartbeat each second, or more often. A node is *fresh* if its last one came
 within the coordinator's patience. It is *up* if it is also admitted, answers calls, and has not
-been retired. A server whose disk hangs is not up either.
+been retired. A server whose disk hangs is not up either. A user is never called, and "answers"
+while it keeps its feed of `commands` open.
 """
 
 import asyncio
@@ -12,20 +13,19 @@ from urllib.parse import quote
 
 from codedcache.errors import ConflictError, ForbiddenError, ShortageError, UnavailableError
 from codedcache.shortages import exhaustion, probe_descriptors
-from codedcache.tokens import user_token
 from codedcache.web.app import VERSION
 from codedcache.web.background import Background
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
 from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Body, Peers
+from codedcache.web.settings import NodeSettings
 from codedcache.web.tasks import Locks
 from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
 from codedcache.wire.versions import compatible
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.node import Node
 from codedcache_coordinator.records.catalogue import Catalogue
-from codedcache_coordinator.settings import Settings
 
 _JOINING_SECONDS = 2.5
 """How long after the coordinator starts every running node will have reported."""
@@ -53,14 +53,17 @@ class Nodes:
     """
 
     def __init__(
-        self, settings: Settings, admission: Admission, catalogue: Catalogue, background: Background
+        self,
+        settings: NodeSettings,
+        admission: Admission,
+        catalogue: Catalogue,
+        background: Background,
     ) -> None:
         self._patience, self._admission, self._catalogue = settings.patience, admission, catalogue
         self._greeting = min(_GREETING_SECONDS, settings.patience / 4)
         self._background, self._joining = background, Locks()
-        self._servers = Peers(settings, settings.operator_secret, COORDINATOR)
-        # Anyone with the users' token can register a user, so users never see the operator's.
-        self._others = Peers(settings, user_token(settings.secret), COORDINATOR)
+        self._peers = Peers(settings, settings.secret, COORDINATOR)
+        """Only servers are sent its token. A probe has none."""
         self._started = awake()
         self.store, self.names = catalogue.store, catalogue.store.names
         """`names` are the storage servers', in the order of their numbers."""
@@ -93,6 +96,7 @@ class Nodes:
             known = self._process_of(heartbeat)
             was_up = bool(known and self.fresh(known.names[0]) and not known.problem)
             node = known or await self._greet(heartbeat)
+            moved = node.heartbeat.urls != heartbeat.urls
             refusal = self._admission.refusal(heartbeat)
             if heartbeat.role == "storage" and not refusal:
                 await self._admission.vet(node.names[0])
@@ -105,22 +109,26 @@ class Nodes:
             raise ConflictError(refusal)
         for listener in self.on_beat:
             listener(heartbeat)
-        if node.silent and not node.probing:
-            node.probing = True
-            self._background.start(self._probe(node))
-        elif not (was_up or node.problem):
+        if moved:
+            node.url, node.reached = heartbeat.urls[0], False
+        if moved or node.wants_probe:
+            self._start_probe(node)
+        if not (was_up or node.problem):
             self._announce(node)
-        listed = list(self.names)
-        if heartbeat.role == "relay":
-            listed += (str(user) for user in self.users() if self.known[str(user)].heartbeat.share)
-        found = ((name, self.known.get(name)) for name in listed)
         return Welcome(
             version=VERSION,
             cluster=self.cluster,
-            servers={name: n.url for name, n in found if n and n.reached and not n.refusal},
+            servers=self.senders(sharing=heartbeat.role == "relay"),
             url=node.url,
             problem=node.misconfiguration,
         )
+
+    def senders(self, *, sharing: bool) -> dict[str, str]:
+        """The servers' addresses, and with `sharing` those of the users that share."""
+        users = (str(user) for user in (self.users() if sharing else ()))
+        listed = [*self.names, *(user for user in users if self.known[user].heartbeat.share)]
+        found = ((name, self.known.get(name)) for name in listed)
+        return {name: n.url for name, n in found if n and n.reached and not n.refusal}
 
     async def adopt(self, cluster: str) -> None:
         """Become the coordinator of `cluster`, and look again at the nodes that were refused."""
@@ -185,7 +193,7 @@ class Nodes:
     def sites(self) -> dict[str, Heartbeat]:
         """By site, the last heartbeat of its relay. A site with another HTTP cache has none.
 
-        Users may all call a lone relay by another name than the relay's own.
+        Users may all call a lone relay by another name than the relay's own, or by none.
         """
         beats = [self.known[name].heartbeat for name in self.relays if self.fresh(name)]
         relays = {url: beat for beat in beats for url in beat.urls}
@@ -227,7 +235,7 @@ class Nodes:
         headers: Mapping[str, str] | None = None,
         long: bool = False,
     ) -> bytes:
-        """Call a node at `path` under /v1. One that does not answer is down until a probe succeeds.
+        """Call a server at `path` under /v1. A silent one is down until a probe succeeds.
 
         A `long` call may take any time, as long as the node's heartbeats go on. The node ends such
         a call by itself if its disk hangs.
@@ -241,7 +249,7 @@ class Nodes:
         addressee = f"{name} {quote(node.heartbeat.boot)} {self.cluster}"
         headers = {ADDRESSEE: addressee, **(headers or {})}
         work = asyncio.ensure_future(
-            self._peers(node).call(method, url, name, body=body, headers=headers, waits=waits)
+            self._peers.call(method, url, name, body=body, headers=headers, waits=waits)
         )
         try:
             while not (await asyncio.wait([work], timeout=_WATCH_SECONDS))[0]:
@@ -255,27 +263,33 @@ class Nodes:
             # A process that has started since the call began is not the one that failed.
             if error.node == name and self.known[name] is node:
                 self.suspect(name)
-            # A user that was too slow for another is not down.
-            elif error.node and error.node != name and not error.node.isdigit():
+            elif error.node and error.node != name:
                 self.suspect(error.node)
             raise
         finally:
             work.cancel()
 
     def suspect(self, name: str) -> None:
-        """Count a node as down until it answers a probe. Relays are exempt, as none is probed."""
-        if name in self.known and name not in self.relays:
+        """Count a server as down until it answers a probe."""
+        if name in self.known and name in self.names:
             self.known[name].silent = True
 
+    def check(self, name: str) -> None:
+        """Probe a server that somebody else calls silent. It is down only if that fails."""
+        if name in self.known:
+            self._start_probe(self.known[name])
+
+    def answers(self, node: Node) -> None:
+        """Note that a node has answered a probe, or opened its feed."""
+        if node.silent:
+            node.silent = False
+            self._announce(node)
+
     def close(self) -> None:
-        self._servers.close()
-        self._others.close()
+        self._peers.close()
 
     def _starting(self) -> bool:
         return awake() - self._started < _JOINING_SECONDS
-
-    def _peers(self, node: Node) -> Peers:
-        return self._servers if node.heartbeat.role == "storage" else self._others
 
     def _ahead(self, name: str) -> bool:
         return self.fresh(name) and self._admission.ahead(self.known[name].heartbeat)
@@ -314,14 +328,17 @@ class Nodes:
             raise UnavailableError("The coordinator has just started, and does not answer yet.")
         node = Node(heartbeat, names, heartbeat.urls[0], awake())
         if heartbeat.role != "relay" and compatible(heartbeat.version, VERSION):
-            node.silent = not await node.locate(self._others, self._greeting)
+            reached = await node.locate(self._peers, self._greeting)
+            node.silent = not reached and heartbeat.role == "storage"
         return node
 
     async def _lives(self, node: Node) -> bool:
         """Whether a node keeps its names. One that may only be paused does, while it is fresh."""
         if node.refusal or awake() - node.seen > self._patience:
             return False
-        return (await node.probe(self._others, node.url, self._greeting)).answers is not False
+        if node.heartbeat.role == "user" and (node.silent or not node.reached):
+            return not node.silent
+        return (await node.probe(self._peers, node.url, self._greeting)).answers is not False
 
     def _register(self, node: Node) -> None:
         if not node.names:
@@ -338,9 +355,17 @@ class Nodes:
             for listener in self.on_join:
                 listener(name)
 
+    def _start_probe(self, node: Node) -> None:
+        if not node.probing and node.heartbeat.role != "relay":
+            node.probing = True
+            self._background.start(self._probe(node))
+
     async def _probe(self, node: Node) -> None:
         seconds = self._patience if len(node.heartbeat.urls) == 1 else self._greeting
-        if await node.locate(self._others, seconds):
-            node.silent = False
-            self._announce(node)
+        reached = await node.locate(self._peers, seconds)
         node.probing = False
+        if node.heartbeat.role == "storage":
+            if reached:
+                self.answers(node)
+            else:
+                node.silent = True

@@ -13,5 +13,6 @@ One read passes through these modules in turn. Its routes are in `routes.between
    the read goes back to 3 from its last verified block.
 6. `reports`: the delivery's report is kept once its last request has ended.
 
+`spools` keeps the scheduler told of what the relays hold.
 `traffic` and `ledger` only watch: the open requests, the links' rates, and what has been saved.
 """

@@ -7,8 +7,8 @@ from codedcache.errors import CacheError, CodedCacheError, DamageError
 from codedcache.plans.senders import sender_of
 from codedcache.wire.nodes import Culprits
 from codedcache_coordinator.cluster.neighbours import Neighbours
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.storing.protection import Protection
 
 
 class Blame:
@@ -16,13 +16,11 @@ class Blame:
 
     the user's own cache   `SegmentLog`, so that the cache is refilled
     a neighbour            `Neighbours`, so that it rests from sharing
-    a server               `Protection`, so that its shard is healed or it counts as down
+    a server               `Servers`, which sees for itself whether it is down
     """
 
-    def __init__(
-        self, segment_log: SegmentLog, neighbours: Neighbours, protection: Protection
-    ) -> None:
-        self._segment_log, self._neighbours, self._protection = segment_log, neighbours, protection
+    def __init__(self, segment_log: SegmentLog, neighbours: Neighbours, servers: Servers) -> None:
+        self._segment_log, self._neighbours, self._servers = segment_log, neighbours, servers
 
     def note(self, user: int, error: CodedCacheError) -> int | None:
         """Note the error that `user` has met, and return the sender that is at fault, if one is."""
@@ -32,7 +30,7 @@ class Blame:
             return None
         if neighbour := self._neighbours.blame(error):
             return sender_of(neighbour)
-        return self._protection.blame(error)
+        return self._servers.blame(error)
 
     def convict(self, culprits: Culprits) -> None:
         """Have the neighbours that sent wrong bytes rest, and fetch those rows anew."""

@@ -5,16 +5,17 @@
 
 from codedcache.planning.network import DEFAULT_SPEED, given_speeds, parse_links
 from codedcache.plans.plan import Network
-from codedcache.scheduling.events import Conditions, SiteLinks, SpoolState
+from codedcache.scheduling.events import Conditions, SiteLinks
 from codedcache.units import parse_speed
 from codedcache.web.logs import log
 from codedcache.wire.nodes import Heartbeat, Speeds, users_named
+from codedcache.wire.sites import Policy
 from codedcache.wire.traffic import SpeedSource
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.settings import Settings
 
 _NOTICED = 0.05
 """A speed must change by this share before it is planned with, since that means new plans."""
@@ -29,17 +30,18 @@ class ConditionsWatch:
 
     def __init__(
         self,
-        settings: Settings,
+        policy: Policy,
         catalogue: Catalogue,
         segment_log: SegmentLog,
         nodes: Nodes,
+        servers: Servers,
         neighbours: Neighbours,
     ) -> None:
-        self._neighbours = neighbours
+        self._neighbours, self._servers = neighbours, servers
         self._catalogue, self._segment_log, self._nodes = catalogue, segment_log, nodes
-        self._given = given_speeds(catalogue.store, parse_links(settings.link))
-        self._site_link = parse_speed(settings.site_link) if settings.site_link else None
-        self._favour = settings.favour
+        self._given = given_speeds(catalogue.store, parse_links(policy.link))
+        self._site_link = parse_speed(policy.site_link) if policy.site_link else None
+        self._favour = policy.favour
         self._measured: dict[str, Speeds] = {}
         """By each relay's boot, the speeds to plan with. The one that changed last comes last."""
         self._unreadable: set[int] = set()
@@ -49,12 +51,12 @@ class ConditionsWatch:
     def now(self) -> Conditions:
         """The conditions as they are, for the scheduler's thread."""
         known = tuple(speed or DEFAULT_SPEED for speed in self._given) if any(self._given) else ()
-        network = Network(tuple(sorted(self._nodes.down())), known, self._site_link, self._favour)
+        network = Network(tuple(sorted(self._servers.down())), known, self._site_link, self._favour)
         filled = {user for user, held in self._segment_log.holdings.items() if held is not None}
         filled -= self._unreadable
         placement, rows = self._segment_log.placement, self._catalogue.row_sizes
         relays = self._nodes.sites()
-        spools = {site: SpoolState(beat.spool, beat.boot) for site, beat in relays.items()}
+        spools = {site: beat.spool for site, beat in relays.items()}
         links = {
             site: self._links(measured)._replace(round_trip=beat.round_trip)
             for site, beat in relays.items()

@@ -1,7 +1,7 @@
 """Opening requests, which is where a read enters the coordinator.
 
 There are two ways in. A user's node calls `stream` for a reader. A client calls `deliver` with
-several users' files, and the coordinator then calls each user's node to come for its own. Either
+several users' files, and the coordinator then tells each user's node to come for its own. Either
 way each read becomes a `request.OpenRequest`, and those that start together are grouped in a
 `delivery.Delivery`, whose `release` is the next step.
 """
@@ -10,7 +10,6 @@ import asyncio
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from itertools import count
 
 from codedcache.checksums import BLOCK, CHECKSUM, blocks_in
@@ -30,14 +29,15 @@ from codedcache.web.clock import awake
 from codedcache.wire.api import DeliveryOrder, DeliveryReport
 from codedcache.wire.nodes import StreamOrder, Ticket
 from codedcache.wire.records import StoredFile
+from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.delivery import Delivery
 from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.reports import Reports
 from codedcache_coordinator.delivering.request import OpenRequest, whole_blocks
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.segment_log import SegmentLog
-from codedcache_coordinator.storing.row_records import recorded_page
 
 
 class Deliveries:
@@ -56,13 +56,15 @@ class Deliveries:
         catalogue: Catalogue,
         segment_log: SegmentLog,
         nodes: Nodes,
+        commands: Commands,
+        servers: Servers,
         requests: OpenRequests,
         reports: Reports,
         background: Background,
         new_request: Callable[[Slot, StreamOrder, bytes], OpenRequest],
         new_delivery: Callable[[list[OpenRequest], PlanOptions | None], Delivery],
     ) -> None:
-        self.window = window
+        self.window, self._commands, self._servers = window, commands, servers
         self._catalogue, self._segment_log, self._nodes = catalogue, segment_log, nodes
         self._requests, self._reports, self._background = requests, reports, background
         self._new_request, self._new_delivery = new_request, new_delivery
@@ -86,7 +88,8 @@ class Deliveries:
         for request in requests:
             request.alive = math.inf
         self._background.start(self._send_waves(delivery, requests))
-        report = await self._reports.follow(delivery)
+        await self._reports.follow(delivery)
+        report = await self._reports.find(delivery.id)
         await self._reports.save()
         return report
 
@@ -104,13 +107,15 @@ class Deliveries:
     async def _admit(self, users: list[int]) -> None:
         """Refuse users that are unknown or retired, and more requests than may be open."""
         nodes = self._nodes
-        await nodes.expect([*nodes.names, *map(str, users)])
+        await self._servers.expect()
+        await nodes.expect(map(str, users))
         for user in users:
             if str(user) in nodes.retired:
                 raise NotFoundError(f"User {user} is not served. {nodes.problem(str(user))}")
             if str(user) not in nodes.known:
                 raise NotFoundError(
-                    f"User {user} has not joined; `codedcache status` lists the users."
+                    f"User {user} has not joined; `codedcache status` lists the users. To deliver "
+                    "at a site, call that site's own URL."
                 )
         self._requests.make_room(len(users))
 
@@ -146,13 +151,8 @@ class Deliveries:
         try:
             return await self._catalogue.checksums(slot, file, start, stop)
         except ShortageError:
-            for name in filter(self._nodes.up, self._nodes.names):
-                with suppress(CodedCacheError):
-                    record = await recorded_page(self._nodes, name, *slot)
-                    recorded = dict(enumerate(record.row.files)).get(slot.position)
-                    if recorded and recorded.sha256 == file.sha256:
-                        own = record.checksums[0]
-                        return own[start // BLOCK * CHECKSUM : blocks_in(stop) * CHECKSUM]
+            if own := await self._servers.recall(self._catalogue.rows[slot.number], slot.position):
+                return own[start // BLOCK * CHECKSUM : blocks_in(stop) * CHECKSUM]
             raise
 
     def _all_have_asked(self) -> bool:
@@ -197,12 +197,9 @@ class Deliveries:
                     self._room.notify_all()
 
     async def _call_user(self, request: OpenRequest) -> None:
-        """Have a user's node fetch a request of `deliver`. The call lasts until that has ended."""
-        user = request.ticket.user
+        """Have a user's node fetch a request of `deliver`. This lasts until that has ended."""
         try:
-            await self._nodes.call(
-                str(user), "POST", f"/users/{user}/requests/{request.id}", long=True
-            )
+            await self._commands.run("download", request.ticket.user, [request.id])
         except CodedCacheError as error:
             request.finish(error)
 

@@ -1,18 +1,14 @@
 """A delivery: requests that were opened together, and the report on what they cost.
 
 `deliveries` makes one and calls `release`, which sends its requests on to `rounds`. Meanwhile
-`reports` waits in `run` for them to end.
+`reports` waits in `ended` for them to end.
 """
 
-import asyncio
 import time
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
 
-from codedcache.coding.placement import Placement, Row
-from codedcache.coding.store import Store
 from codedcache.errors import TooLargeError
 from codedcache.planning.bound import lower_bound
 from codedcache.planning.notation import list_messages
@@ -23,8 +19,10 @@ from codedcache.scheduling.events import PlanOptions, Round
 from codedcache.web.logs import log, working_on
 from codedcache.wire.api import Activity, DeliveryReport, Message, Traffic, UserReport
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob
+from codedcache_coordinator.cluster.commands import Commands
+from codedcache_coordinator.cluster.jobs import Counts, Job
 from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.request import OpenRequest
 from codedcache_coordinator.records.segment_log import SegmentLog
 
@@ -43,27 +41,36 @@ class Delivery:
 
     def __init__(
         self,
-        store: Store,
         segment_log: SegmentLog,
         nodes: Nodes,
+        commands: Commands,
+        servers: Servers,
         activities: Activities,
         requests: list[OpenRequest],
         options: PlanOptions | None,
     ) -> None:
-        self._store, self._segment_log, self._nodes = store, segment_log, nodes
+        self._servers, self._segment_log, self._nodes = servers, segment_log, nodes
         self._activities, self._requests, self._options = activities, requests, options
-        self.job = ServerJob(nodes)
+        self.job = Job(servers, commands)
         self.id = self.job.id
         self._began = min(request.began for request in requests)
         self._numbers = count(1)
         self._first: tuple[Plan, list[Request], dict[int, int]] | None = None
         """Its first plan, with the plan's requests and the number of each row version in it."""
         self._planning = 0.0
+        self._placement, self._down = segment_log.placement, servers.down()
+        self._asked = [r.whole(segment_log.holds(r.ticket.user)) for r in requests]
+        """With the two above, what its formulas are worked out for."""
+
+    @property
+    def lone_read(self) -> bool:
+        """Whether it is just one reader's request."""
+        return len(self._requests) == 1 and not self._options
 
     def release(self, requests: list[OpenRequest]) -> None:
         """Give some of its requests to the scheduler, each with the site of its user."""
         # The name tells the scheduler that these were opened as one, and wait for no others.
-        batch = self.id if self._options or len(self._requests) > 1 else None
+        batch = None if self.lone_read else self.id
         for request in requests:
             node = self._nodes.known[str(request.ticket.user)]
             request.release(node.heartbeat.relay, batch, self._options)
@@ -78,29 +85,25 @@ class Delivery:
         self._planning += seconds
         return f"{self.id}-{next(self._numbers)}"
 
-    async def run(self) -> DeliveryReport:
-        """Wait for every request to end, collect what the senders counted, and write the report."""
+    async def ended(self) -> list[OpenRequest]:
+        """Its requests, once they have all ended."""
         working_on(self.id)
         log.info("Delivering %d requests.", len(self._requests))
-        placement, down = self._segment_log.placement, self._nodes.down()
-        asked = [r.whole(self._segment_log.holds(r.ticket.user)) for r in self._requests]
         with self._activities.showing(self._progress):
             for request in self._requests:
                 await request.done.wait()
-        servers, shared = await asyncio.gather(self.job.close(), self.job.shared())
-        down = (
-            set(self._first[0].down)
-            if self._first
-            else down.union((self._options or PlanOptions()).down)
-        )
-        rows = {request.row.version: request.row_sizes for request in self._requests}
+        return self._requests
+
+    def formulas(self, shared: Counts) -> tuple[float, float]:
+        """The lower bound and the uncoded peak, in bytes, on the servers that the plan had."""
+        store, given = self._servers.store, (self._options or PlanOptions()).down
+        down = self._first[0].down if self._first else self._down.union(given)
         # The bound must allow for every cache that anything came from.
-        network = Network(tuple(sorted(down)), neighbours=tuple(Neighbour(int(k)) for k in shared))
-        setting = self._store, rows, placement, asked, network
-        report = self.report(servers, *await asyncio.to_thread(_formulas, *setting))
-        report.neighbours = shared
-        log.info("Delivered at a peak load of %.3f in %.2f s.", report.peak_load, report.seconds)
-        return report
+        up = Network(tuple(sorted(down)), neighbours=tuple(Neighbour(int(k)) for k in shared))
+        rows = {request.row.version: request.row_sizes for request in self._requests}
+        asked = [request for request in self._asked if up.reaches(store, request.home)]
+        setting = store, rows, self._placement, asked, up
+        return lower_bound(*setting), uncoded_peak(*setting)
 
     def messages(self) -> list[Message]:
         """The messages of the first plan, with rows under their numbers rather than versions."""
@@ -121,7 +124,7 @@ class Delivery:
     def report(
         self, servers: dict[str, Traffic] | None = None, bound: float = 0, uncoded: float = 0
     ) -> DeliveryReport:
-        """The report, given what the servers sent and the two figures of `_formulas`.
+        """The report, given what the servers sent and the two `formulas`.
 
         Without `servers`, it is that of a delivery that is still under way.
         """
@@ -165,12 +168,3 @@ def bytes_done(request: OpenRequest, nodes: Nodes) -> int:
     return (
         total if request.done.is_set() else min(node.heartbeat.progress.get(request.id, 0), total)
     )
-
-
-def _formulas(
-    store: Store, rows: Mapping[int, Row], placement: Placement, asked: list[Request], up: Network
-) -> tuple[float, float]:
-    """The lower bound and the uncoded peak, in bytes, on the servers that the plan had."""
-    asked = [request for request in asked if up.reaches(store, request.home)]
-    setting = store, rows, placement, asked, up
-    return lower_bound(*setting), uncoded_peak(*setting)

@@ -176,6 +176,11 @@ class Ledger:
             totals.saved_seconds += plain_seconds - waited
             self._plain.inc(plain_seconds)
 
+    @property
+    def asked(self) -> int:
+        """The bytes that readers have been given since the ledger began."""
+        return self._totals.asked
+
     def ended(self) -> None:
         """Count a request that has ended."""
         self._changing().ended += 1

@@ -1,6 +1,8 @@
 """The deliveries' reports, which is where a read ends.
 
-Those under way are written on demand, and the last 200 finished ones are in the database.
+A finished report takes a call to each sender, some formulas and a write to the database, which is
+more than a small read costs. So that of a lone read is made only when somebody asks for it. The
+last 200 that have been made are in the database.
 """
 
 import asyncio
@@ -12,7 +14,11 @@ from contextlib import suppress
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from codedcache.errors import NotFoundError, UnavailableError
+from codedcache.web.logs import log, working_on
 from codedcache.wire.api import DeliveryReport, Message
+from codedcache_coordinator.cluster.commands import Commands
+from codedcache_coordinator.cluster.jobs import served, shared
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.delivery import Delivery
 from codedcache_coordinator.records.database import Database
 
@@ -30,8 +36,17 @@ class Reports:
     """
 
     def __init__(
-        self, database: Database, request_ended: Callable[[], None], metrics: CollectorRegistry
+        self,
+        database: Database,
+        servers: Servers,
+        commands: Commands,
+        request_ended: Callable[[], None],
+        metrics: CollectorRegistry,
     ) -> None:
+        self._servers, self._commands = servers, commands
+        self._ended: OrderedDict[str, Delivery] = OrderedDict()
+        """Those whose reports have not been made."""
+        self._making = asyncio.Lock()
         self._database, self._request_ended = database, request_ended
         self._running: dict[str, Delivery] = {}
         self._recent: OrderedDict[str, Delivery] = OrderedDict()
@@ -46,20 +61,24 @@ class Reports:
         if len(self._recent) > _KEPT_PLANS:
             self._recent.popitem(last=False)
 
-    async def follow(self, delivery: Delivery) -> DeliveryReport:
-        """Wait for a delivery that has begun, and keep its report."""
+    async def follow(self, delivery: Delivery) -> None:
+        """Wait for a delivery that has begun."""
         try:
-            report = self._unsaved[delivery.id] = await delivery.run()
+            requests = await delivery.ended()
         finally:
             del self._running[delivery.id]
-        self._peak.set(report.peak_load)
-        for user in report.users.values():
-            self._served.labels("verified" if user.verified else "failed").inc()
+        self._ended[delivery.id] = delivery
+        if len(self._ended) > _KEPT_REPORTS:
+            self._ended.popitem(last=False)
+        for request in requests:
+            self._served.labels("failed" if request.error else "verified").inc()
             self._request_ended()
-        return report
+        if not delivery.lone_read:
+            await self._make()
 
     async def latest(self, limit: int) -> list[DeliveryReport]:
         """At most `limit` reports, the newest first, beginning with those under way."""
+        await self._make()
         running = list(reversed(self._running.values()))[:limit]
         reports = [*(delivery.report() for delivery in running), *reversed(self._unsaved.values())]
         stored = await self._database.query(
@@ -74,6 +93,7 @@ class Reports:
     async def find(self, identifier: str) -> DeliveryReport:
         if identifier in self._running:
             return self._running[identifier].report()
+        await self._make()
         if identifier in self._unsaved:
             return self._unsaved[identifier]
         found = await self._database.query("SELECT report FROM deliveries WHERE id = ?", identifier)
@@ -89,6 +109,28 @@ class Reports:
                 f"Only the plans of the last {_KEPT_PLANS} deliveries since the start are kept."
             )
         return await asyncio.to_thread(self._recent[identifier].messages)
+
+    async def _make(self) -> None:
+        """Make the reports of the deliveries that have ended, with one call to each sender."""
+        async with self._making:
+            if not (ended := list(self._ended.values())):
+                return
+            jobs = [delivery.job for delivery in ended]
+            sent, near = await asyncio.gather(
+                served(self._servers, jobs), shared(self._commands, jobs)
+            )
+            formulas = await asyncio.to_thread(list, map(Delivery.formulas, ended, near))
+            for delivery, servers, neighbours, both in zip(
+                ended, sent, near, formulas, strict=True
+            ):
+                report = self._unsaved[delivery.id] = delivery.report(servers, *both)
+                report.neighbours = neighbours
+                self._ended.pop(delivery.id, None)
+                self._peak.set(report.peak_load)
+                working_on(delivery.id)
+                log.info(
+                    "Delivered at a peak load of %.3f in %.2f s.", report.peak_load, report.seconds
+                )
 
     async def run(self) -> None:
         while True:

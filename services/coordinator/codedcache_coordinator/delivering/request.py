@@ -24,7 +24,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from codedcache.checksums import BLOCK, CHECKSUM, blocks_in
-from codedcache.errors import CacheError, CodedCacheError
+from codedcache.errors import CacheError, CodedCacheError, UnavailableError
 from codedcache.execution.receiving import Share, Step
 from codedcache.plans.plan import Request
 from codedcache.plans.senders import sender_of, user_of
@@ -45,17 +45,15 @@ from codedcache.wire.api import UserReport
 from codedcache.wire.jobs import Assignment, RowObjects
 from codedcache.wire.nodes import Culprits, Outcome, Progress, StreamOrder, Ticket, Verdict
 from codedcache.wire.problems import Problem
+from codedcache_coordinator.cluster.commands import KEEP_ALIVE_SECONDS
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.blame import Blame
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
-from codedcache_coordinator.storing.janitor import Janitor
-from codedcache_coordinator.storing.protection import Protection
 
 _STALLS_WITH_CACHE = 3
 """After this many stalls a request is planned as uncached. Its messages then have no terms of other
 files, so that a fault in those cannot fail it. It gets one more try for each server after that.
 """
-_KEEP_ALIVE_SECONDS = 2
-"""An idle feed sends an empty line this often, so that the node can tell a pause from a failure."""
 
 
 @dataclass(frozen=True)
@@ -92,8 +90,7 @@ class OpenRequest:
     def __init__(
         self,
         catalogue: Catalogue,
-        janitor: Janitor,
-        protection: Protection,
+        servers: Servers,
         blame: Blame,
         tell: Callable[[Event], None],
         slot: Slot,
@@ -101,7 +98,7 @@ class OpenRequest:
         checksums: bytes,
     ) -> None:
         """`checksums` are those of the blocks in `whole_blocks`."""
-        self._store, self._protection = catalogue.store, protection
+        self._store, self._servers = catalogue.store, servers
         self._blame, self._tell = blame, tell
         info, self._home = catalogue.info(slot), slot.position
         end = info.size if order.stop is None else min(order.stop, info.size)
@@ -124,9 +121,12 @@ class OpenRequest:
         """When its user's heartbeats last named it. Infinite while it waits for its wave."""
         self.done = asyncio.Event()
         self._limit = stop if order.limit is None else order.limit
-        self._checksums = checksums
+        self._checksums, self._begun = checksums, order.begun
+        self._opened: Opened | None = None
+        self._planned = start
+        """Where the steps of the present attempt have reached."""
         self._holds = ExitStack()
-        self._holds.enter_context(janitor.holding(self.row.objects))
+        self._holds.enter_context(servers.holding(self.row.objects))
         self._steps: deque[tuple[Round, Part, StepSource]] = deque()
         self._changed = asyncio.Event()
         self._attempt = self._feeds = self._stalls = self._excused = 0
@@ -145,11 +145,11 @@ class OpenRequest:
         """Give it to the scheduler, with the servers that are known to lack its row."""
         if self.done.is_set():
             return
-        missing, ticket = self._protection.missing, self.ticket
-        lacking = frozenset(j for j, o in enumerate(self.row.objects) if o and o.id in missing[j])
+        lacking, ticket = self._servers.missing(self.row), self.ticket
         wanted = ticket.user, self.row_sizes, self._home, ticket.start, ticket.stop, self._limit
         self.state = State.READY
-        self._tell(Opened(self.id, *wanted, site, batch, options, lacking))
+        self._opened = Opened(self.id, *wanted, site, batch, options, lacking)
+        self._tell(self._opened)
         if self._attempt:
             # Its feed broke while it waited for the window.
             self._rewind(self.reached, frozenset())
@@ -158,7 +158,23 @@ class OpenRequest:
         """Add a step to the feed, unless it was planned for an attempt that has failed since."""
         if part.attempt == self._attempt and not self.done.is_set():
             self._steps.append((issued, part, source))
+            self._planned = part.stop
             self._changed.set()
+
+    async def refuse(self, error: CodedCacheError) -> None:
+        """Take the scheduler's refusal. If the line is cut, a read under way waits for it."""
+        outage = self._servers.outage() if isinstance(error, UnavailableError) else None
+        self.state = State.HELD
+        if not (outage and self._opened and await self._servers.restored(patiently=self._begun)):
+            self.finish(outage or error)
+        elif not self.done.is_set():
+            self._avoid = frozenset()
+            self._tell(replace(self._opened, limit=self._limit))
+            self._tell(
+                Rewound(
+                    self.id, self._attempt, self._planned, frozenset(), self._trusts_cache, False
+                )
+            )
 
     async def feed(self) -> AsyncIterator[bytes]:
         """Its steps as lines of JSON, until the last step, a reported failure or a newer feed.
@@ -172,13 +188,13 @@ class OpenRequest:
             if not self._steps:
                 self._changed.clear()
                 try:
-                    await asyncio.wait_for(self._changed.wait(), _KEEP_ALIVE_SECONDS)
+                    await asyncio.wait_for(self._changed.wait(), KEEP_ALIVE_SECONDS)
                 except TimeoutError:
                     yield b"\n"
                 continue
             issued, part, source = self._steps[0]
             if (offer := source.refusals) and not offer.done():
-                if not (await asyncio.wait([offer], timeout=_KEEP_ALIVE_SECONDS))[0]:
+                if not (await asyncio.wait([offer], timeout=KEEP_ALIVE_SECONDS))[0]:
                     yield b"\n"
             elif offer and (refused := offer.result()) is not None:
                 self._rewind(part.start, refused)
@@ -192,6 +208,7 @@ class OpenRequest:
     def progress(self, progress: Progress) -> None:
         """Tell the scheduler how far the node and its reader have come."""
         self._limit = progress.limit
+        self._begun |= progress.done > 0
         self._tell(Progressed(self.id, progress.done, progress.read, progress.limit))
 
     def hear(self, outcome: Outcome) -> Verdict:
@@ -239,13 +256,16 @@ class OpenRequest:
         if self.reached < outcome.reached <= self.ticket.stop:
             # Other parts of the row may be sound where the last that failed was not.
             self.reached, self._avoid, self._stalls = outcome.reached, frozenset(), 0
-            self._doubted, self._excused = set(), 0
+            self._doubted, self._excused, self._begun = set(), 0, True
         error = outcome.problem.exception() if outcome.problem else None
         # The user has already waited for the relay for as long as its patience lasts.
         if not error or outcome.final or error.node == "relay":
             self.finish(error)
             return
         sender = self._blame.note(self.ticket.user, error)
+        if self._servers.outage() and not (sender and user_of(sender)):
+            # It is the line that has failed, and no one server.
+            sender = None
         suspects = set(map(sender_of, outcome.suspects))
         failed = suspects or {j for j in [sender] if j is not None and user_of(j)}
         self._doubted |= failed
@@ -271,9 +291,12 @@ class OpenRequest:
         """Drop the queued steps, and have the scheduler plan a new attempt from `start`."""
         self._attempt, self._avoid = self._attempt + 1, self._avoid | avoid
         self._steps.clear()
+        self._planned = start
         self._changed.set()
         cached = self._trusts_cache and self._stalls < _STALLS_WITH_CACHE
-        self._tell(Rewound(self.id, self._attempt, start, self._avoid, cached))
+        self._tell(
+            Rewound(self.id, self._attempt, start, self._avoid, cached, not self._servers.outage())
+        )
 
     def _line(self, issued: Round, part: Part, source: StepSource, last: Step | None) -> bytes:
         """One line of the feed, given the step of the line before.

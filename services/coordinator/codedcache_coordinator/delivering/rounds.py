@@ -21,16 +21,17 @@ from codedcache.errors import CodedCacheError, NotFoundError
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Network, Plan
 from codedcache.plans.senders import sender_of
-from codedcache.scheduling.events import Conditions, Event, Progressed, Refused, Round
+from codedcache.scheduling.events import Conditions, Event, Progressed, Refused, Round, Stocked
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.scheduling.states import State
 from codedcache.shortages import exhaustion
 from codedcache.web.background import Background
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import COORDINATOR
+from codedcache.web.tasks import each
 from codedcache.wire.jobs import RowObjects, SendJob
-from codedcache_coordinator.cluster.jobs import offer_plan
-from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache.wire.records import RowVersion
+from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.delivery import Delivery
 from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.request import StepSource
@@ -53,16 +54,18 @@ class Rounds:
     def __init__(
         self,
         catalogue: Catalogue,
-        nodes: Nodes,
+        servers: Servers,
         requests: OpenRequests,
         conditions: Callable[[], Conditions],
         background: Background,
     ) -> None:
-        self._catalogue, self._nodes, self._requests = catalogue, nodes, requests
+        self._catalogue, self._servers, self._requests = catalogue, servers, requests
         self._conditions, self._background = conditions, background
         self._scheduler, self._worker = Scheduler(catalogue.store, _explain), ThreadPoolExecutor(1)
         self._events: list[Event] = []
         self._told = asyncio.Event()
+        self.on_kept: Callable[[Stocked, RowVersion], None] = lambda event, row: None
+        """Called with each excerpt that a site is about to fetch, and with its row."""
         self._sources: dict[int, StepSource] = {}
         """By the `id` of each plan that the scheduler still has. A plan cannot be hashed."""
         self._shared: OrderedDict[str, SendJob] = OrderedDict()
@@ -135,7 +138,7 @@ class Rounds:
                     for key in known.keys() & {part.request for part in answer.parts}:
                         known[key].finish(explained)
             elif answer.request in known:
-                known[answer.request].finish(answer.error)
+                self._background.start(known[answer.request].refuse(answer.error))
 
     def _issue(self, issued: Round, seconds: float) -> None:
         """Queue a round's steps on its requests, but for those that ended while it was planned."""
@@ -150,6 +153,8 @@ class Rounds:
             job = self._requests.deliveries[request.id].job
             job.involve(issued.loads.senders)
             source = StepSource(job.id, {request.row.version: request.row.objects})
+            if issued.stocks:
+                self.on_kept(issued.stocks, request.row)
         else:
             source = self._sources.get(id(step.plan)) or self._offer(issued, step.plan, seconds)
         for part in parts:
@@ -193,8 +198,10 @@ class Rounds:
             if len(self._shared) > _KEPT_PLANS:
                 self._shared.popitem(last=False)
         # An adder hands the plan on to the servers whose parts it sums.
-        takers = {server for leg in plan.legs.values() for server in leg.adders or live}
-        refused = await offer_plan(self._nodes, job, sorted(takers), order)
+        takers = sorted({server for leg in plan.legs.values() for server in leg.adders or live})
+        body, names = order.model_dump_json().encode(), plan.store.names
+        errors = await each(self._servers.offer(names[server], job, body) for server in takers)
+        refused = {server: error for server, error in zip(takers, errors, strict=True) if error}
         if refused:
             log.warning("Planning again: %s", " ".join(map(str, refused.values())))
         return frozenset(refused) or None

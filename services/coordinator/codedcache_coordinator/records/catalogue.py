@@ -9,7 +9,7 @@ import asyncio
 import sqlite3
 import time
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -78,6 +78,8 @@ class Catalogue:
         """Held from choosing a version until it is committed, so that no two rows get the same."""
         self.changed = awake()
         """When a row was last committed."""
+        self.on_change: list[Callable[[RowVersion | None, RowVersion | None], None]] = []
+        """Called with a row as it was and as it is, as soon as that has been committed."""
         self._load()
 
     def blank(self, number: int) -> RowVersion:
@@ -171,11 +173,14 @@ class Catalogue:
         )
         return bytes(found[0][0] or b"") if found else None
 
-    async def commit(self, rows: Mapping[RowVersion, Mapping[int, bytes]]) -> None:
+    async def commit(
+        self, rows: Mapping[RowVersion, Mapping[int, bytes]], dropped: Collection[int] = ()
+    ) -> None:
         """Replace rows in one transaction. The caller holds `changing`.
 
         Each row comes with the checksums of its changed files, by position. A position that has
-        been emptied must be listed too, with no checksums.
+        been emptied must be listed too, with no checksums. Only a site's copy ever has rows
+        `dropped`, by their numbers.
         """
         kept = {file.name for row in rows for file in row.files if file}
         before = (f for row in rows if row.number in self.rows for f in self.rows[row.number].files)
@@ -183,12 +188,20 @@ class Catalogue:
         # Only a recovery skips versions, and any of those may have been a deletion.
         if any(row.version > self.version + len(rows) for row in rows):
             facts[HORIZON] = Dated(time.time())
-        await self._database.commit(partial(_write_rows, rows, facts))
-        for row in rows:
-            self._forget(row.number)
+        await self._database.commit(partial(_write_rows, rows, dropped, facts))
+        old = {number: self.rows.get(number) for number in (*dropped, *(r.number for r in rows))}
+        for number in old:
+            self._forget(number)
+        for number in dropped:
+            del self.rows[number]
+            self.open_rows.discard(number)
         for row in rows:
             self._remember(row)
+        if dropped:
+            self.version = max(self.versions, default=0)
         self.changed = awake()
+        for number, was in old.items():
+            self._announce(was, self.rows.get(number))
 
     async def amend(self, slot: Slot, file: StoredFile) -> RowVersion:
         """Give a file another weight or time. The caller holds `changing`.
@@ -202,10 +215,16 @@ class Catalogue:
         )
         files = list(self.rows[slot.number].files)
         files[slot.position] = file
-        row = self.rows[slot.number].model_copy(update={"files": tuple(files)})
+        old = self.rows[slot.number]
+        row = old.model_copy(update={"files": tuple(files)})
         self._forget(slot.number)
         self._remember(row)
+        self._announce(old, row)
         return row
+
+    def _announce(self, old: RowVersion | None, new: RowVersion | None) -> None:
+        for listener in list(self.on_change):
+            listener(old, new)
 
     def _names(self, prefix: str) -> list[str]:
         return sorted(name for name in self.slots if name.startswith(prefix))
@@ -267,11 +286,14 @@ def _no_file(name: str) -> NotFoundError:
 
 def _write_rows(
     rows: Mapping[RowVersion, Mapping[int, bytes]],
+    dropped: Collection[int],
     facts: Mapping[str, object],
     sql: sqlite3.Connection,
 ) -> None:
     """All deletions come first, since names are unique and a file may have moved between rows."""
     setting_facts(facts)(sql)
+    for table, column in (("rows", "number"), ("files", "row"), ("objects", "row")):
+        sql.executemany(f"DELETE FROM {table} WHERE {column} = ?", [(n,) for n in dropped])
     for row, changed in rows.items():
         sql.executemany(
             "DELETE FROM files WHERE row = ? AND position = ?",

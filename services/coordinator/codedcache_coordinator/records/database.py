@@ -148,6 +148,11 @@ class Database:
 
         await self.pool.begin(last)
 
+    def abandon(self) -> None:
+        """Close it before it has been used."""
+        self._reader.close()
+        self._writer.close()
+
     async def close(self) -> None:
         with suppress(ShortageError):
             await self._reading.run(self._reader.close)

@@ -5,6 +5,7 @@
     deliveries      ordering deliveries, their reports, and the traffic
     members         retiring users and adding servers
     operating       status, scrub, heal and recovery
+    sites           the feed that a site follows, and its reports
     between_nodes   what only the other nodes call: heartbeats, and the steps of a read
 
 A route's docstring is its public description. Users may read; `RULES` says what else they may do.
@@ -15,6 +16,8 @@ from codedcache.web.rules import Rule
 
 RULES = (
     Rule("/v1/requests", ["POST"], users=True),
+    Rule("/v1/commands/", ["POST"], users=True),
+    Rule("/v1/sites/", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
     Rule("/v1/nodes", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
     Rule("/v1/deliveries", ["POST"], users=True, limit=MAX_JSON_BYTES),
     Rule("/v1/placement", ["POST"], limit=MAX_JSON_BYTES),

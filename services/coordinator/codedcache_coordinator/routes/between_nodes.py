@@ -3,7 +3,7 @@
 Those under /requests carry a read, which the docstring of `delivering` follows.
 """
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
@@ -13,9 +13,11 @@ from codedcache.web.paths import UNBUFFERED
 from codedcache.wire import api
 from codedcache.wire.nodes import (
     Culprits,
+    Heartbeat,
     JobId,
     Outcome,
     Progress,
+    Result,
     StreamOrder,
     Ticket,
     Verdict,
@@ -23,11 +25,14 @@ from codedcache.wire.nodes import (
 )
 from codedcache_coordinator.caching.fills import Fills
 from codedcache_coordinator.cluster.admission import AnyHeartbeat
-from codedcache_coordinator.cluster.nodes import Nodes
+from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.rounds import Rounds
-from codedcache_coordinator.records.segment_log import SegmentLog
+
+
+def feed_response(lines: AsyncIterator[bytes]) -> StreamingResponse:
+    return StreamingResponse(lines, headers=UNBUFFERED, media_type="application/x-ndjson")
 
 
 def add_progress_route(app: Service, requests: OpenRequests) -> None:
@@ -43,28 +48,33 @@ def add_progress_route(app: Service, requests: OpenRequests) -> None:
 
 
 def router(
-    nodes: Nodes,
-    segment_log: SegmentLog,
+    hear: Callable[[Heartbeat, bool], Awaitable[Welcome]],
+    commands: Commands,
     fills: Fills,
     deliveries: Deliveries,
     requests: OpenRequests,
     rounds: Rounds,
-    busy: Callable[[], bool],
 ) -> APIRouter:
     routes = APIRouter(tags=[BETWEEN_NODES])
 
     @routes.post("/nodes")
     async def heartbeat(beat: AnyHeartbeat, request: Request) -> Welcome:
         """Join the cluster, or stay in it."""
-        welcome = await nodes.hear(beat, operator=request.scope["operator"])
-        grids = (layer.pattern.grid(nodes.store) for layer in segment_log.placement.layers)
-        welcome.stripe_bytes = max((grid.stripe_bytes for grid in grids), default=0)
-        welcome.busy = busy()
-        return welcome
+        return await hear(beat, request.scope["operator"])
+
+    @routes.get("/commands/{boot}", response_class=StreamingResponse)
+    async def command_feed(boot: str, user: api.UserNumber) -> StreamingResponse:
+        """A user node's feed: a line of JSON for each piece of work that it is to do."""
+        return feed_response(commands.feed(str(user), boot))
+
+    @routes.post("/commands/{boot}/{command}", status_code=204)
+    async def command_result(boot: str, command: JobId, result: Result) -> None:
+        """Say how a piece of work has ended."""
+        commands.hear(boot, command, result)
 
     @routes.get("/fills/{job}")
     async def fill_job(job: JobId, user: api.UserNumber) -> Response:
-        """What a user that has been called to fill its cache is to fetch."""
+        """What a user that has been told to fill its cache is to fetch."""
         return json_response(fills.job(job, user))
 
     @routes.get("/plans/{job}")
@@ -86,8 +96,7 @@ def router(
     @routes.get("/requests/{request}/steps", response_class=StreamingResponse)
     async def steps(request: str) -> StreamingResponse:
         """The request's feed: a line of JSON for each step, as the rounds are issued."""
-        feed = requests.find(request).feed()
-        return StreamingResponse(feed, headers=UNBUFFERED, media_type="application/x-ndjson")
+        return feed_response(requests.find(request).feed())
 
     @routes.post("/requests/{request}/outcome")
     async def outcome(request: str, body: Outcome) -> Verdict:

@@ -17,9 +17,8 @@ from codedcache_coordinator.storing.uploads import Uploads
 Measured = AbstractAsyncContextManager[tuple[int, AsyncIterable[bytes]]]
 
 
-def router(
-    catalogue: Catalogue, uploads: Uploads, measured: Callable[[AsyncIterable[bytes]], Measured]
-) -> APIRouter:
+def reading_router(catalogue: Catalogue) -> APIRouter:
+    """The routes that a site has too."""
     routes = APIRouter()
 
     @routes.get("/files", tags=["files"])
@@ -40,6 +39,13 @@ def router(
             return Response(status_code=304, headers=validators(info))
         return _entry(info)
 
+    return routes
+
+
+def router(
+    catalogue: Catalogue, uploads: Uploads, measured: Callable[[AsyncIterable[bytes]], Measured]
+) -> APIRouter:
+    routes = reading_router(catalogue)
     change: dict[str, Any] = {"tags": ["files"], "response_model": api.FileInfo}
 
     @routes.put("/files/{name:name}", openapi_extra=BINARY_BODY, **change)

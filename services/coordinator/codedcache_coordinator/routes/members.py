@@ -12,10 +12,11 @@ from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.database import Database
 from codedcache_coordinator.records.growth import grown, write_growth
 from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.sites.register import Sites
 
 
 def router(
-    database: Database, admission: Admission, nodes: Nodes, segment_log: SegmentLog
+    database: Database, admission: Admission, nodes: Nodes, segment_log: SegmentLog, sites: Sites
 ) -> APIRouter:
     routes = APIRouter(tags=["members"])
 
@@ -31,6 +32,11 @@ def router(
     async def restore_user(user: api.UserNumber) -> None:
         """Take a retired user back."""
         await admission.set_retired(str(user), False)
+
+    @routes.delete("/sites/{site}", status_code=204)
+    async def forget_site(site: str) -> None:
+        """Stop listing a site that is gone for good. One that is still running joins again."""
+        sites.forget(site)
 
     @routes.put("/servers/{server}")
     async def add_server(server: str, request: Request, response: Response) -> api.StoreInfo:

@@ -9,7 +9,6 @@ import time
 from collections import defaultdict
 from collections.abc import Collection
 
-from codedcache.errors import CodedCacheError, DamageError, ShortageError, UnavailableError
 from codedcache.wire.nodes import Heartbeat
 from codedcache.wire.records import RowVersion
 from codedcache_coordinator.cluster.nodes import Nodes
@@ -30,7 +29,7 @@ class Protection:
         self.missing: dict[int, set[str]] = defaultdict(set)
         """Absent at the last sweep, or never written because the server was away."""
         self.damaged: dict[int, set[str]] = defaultdict(set)
-        """Found faulty by a scrub, or by a user's read."""
+        """Found faulty by a scrub or a sweep."""
         self._reported: dict[int, set[str]] = defaultdict(set)
         """What the server's last heartbeat says that it has failed to read."""
         self._mended_at: dict[str, float] = {}
@@ -68,22 +67,6 @@ class Protection:
         for server in range(self._catalogue.store.servers):
             short.update(self._catalogue.objects[key].number for key in self.unsound(server))
         return len(short)
-
-    def blame(self, error: CodedCacheError) -> int | None:
-        """If an error names a server, note what it shows, and return that server.
-
-        Damage marks the shard for healing, and silence marks the server as down. A server that
-        reports a shortage has at least answered, and stays up.
-        """
-        if error.node not in self._nodes.names:
-            return None
-        server = self._nodes.names.index(error.node)
-        row = self._catalogue.versions.get(error.row or 0)
-        if isinstance(error, DamageError) and row and (stored := row.objects[server]):
-            self.damaged[server].add(stored.id)
-        elif isinstance(error, UnavailableError) and not isinstance(error, ShortageError):
-            self._nodes.suspect(self._nodes.names[server])
-        return server
 
     def _hear(self, heartbeat: Heartbeat) -> None:
         if heartbeat.role == "storage":

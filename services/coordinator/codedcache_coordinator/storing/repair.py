@@ -12,11 +12,12 @@ from codedcache.wire.jobs import Findings, ScrubOrder
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.cluster.activity import Activities
-from codedcache_coordinator.cluster.jobs import ServerJob
+from codedcache_coordinator.cluster.jobs import Job
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.building import rebuild_order
 from codedcache_coordinator.storing.janitor import Janitor
+from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.row_records import recorded_versions
 
@@ -84,7 +85,7 @@ class Repair:
         await self._nodes.expect(self._store.names)
         async with self._healing.on(server):
             self._nodes.require([server], "Healing")
-            job = ServerJob(self._nodes)
+            job = Job(OwnServers(self._nodes, self._protection, self._janitor))
             working_on(job.id)
             report = HealReport(
                 server=self._store.names[server],
@@ -103,7 +104,7 @@ class Repair:
                         progress.done += sum(stored.size for stored in batch.values())
                 await self._janitor.sweep(server, verify=True)
             finally:
-                report.servers = await job.close()
+                report.servers = await job.served()
         report.seconds = time.monotonic() - began
         log.info("Rebuilt %d objects on server %s.", report.rebuilt, report.server)
         return report

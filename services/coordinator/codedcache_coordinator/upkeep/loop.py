@@ -2,16 +2,15 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from datetime import datetime
 from functools import partial
 
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.api import UpkeepStatus
+from codedcache_coordinator.caching.renewing import Renewing
 from codedcache_coordinator.settings import Settings
 from codedcache_coordinator.storing.repair import Repair
 from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.upkeep.healing import Healing
-from codedcache_coordinator.upkeep.renewing import Renewing
 from codedcache_coordinator.upkeep.scrubbing import Scrubbing
 
 _LOOK_SECONDS = 0.25
@@ -26,8 +25,7 @@ class Upkeep:
     Healing runs at any hour, once the servers have listed what they hold, which `informed` waits
     for. Placing and scrubbing wait for healing, and for the quiet hours.
 
-    A placement starts only while no request is `flowing`, since users are served uncached until
-    their fills end. Once work has begun, the nodes slow it down for as long as `busy` says so.
+    Once work has begun, the nodes slow it down for as long as `busy` says so.
     """
 
     def __init__(
@@ -79,22 +77,11 @@ class Upkeep:
         return self._renewing.wanted and not self._obstacle() and await self._renewing.work()
 
     def _may_scrub(self) -> bool:
-        return self._quiet() and not (self._healing.working or self._repair.commands)
+        return self._settings.policy.quiet and not (self._healing.working or self._repair.commands)
 
     def _obstacle(self) -> str | None:
         """What placing must wait for, in the words of `status`."""
-        if not self._quiet():
-            return "the quiet hours"
-        if not self._renewing.settled:
-            return "a still catalogue"
-        if self._healing.working:
-            return "the end of healing"
-        return "a pause in the requests" if self._flowing() else None
-
-    def _quiet(self) -> bool:
-        """Whether it is within the quiet hours. If none are set, any time is."""
-        hours, now = self._settings.quiet_hours, datetime.now()
-        return not hours or hours.include(60 * now.hour + now.minute)
+        return "the end of healing" if self._healing.working else self._renewing.obstacle()
 
 
 async def _keep_doing(duty: _Duty) -> None:

@@ -9,6 +9,7 @@ import { deliveriesPanel } from "./deliveries.js";
 import { masthead } from "./masthead.js";
 import { nodesPanel } from "./nodes.js";
 import { placeForm } from "./place.js";
+import { sitesPanel } from "./sites.js";
 import { trafficPanel } from "./traffic.js";
 import { upkeepPanel } from "./upkeep.js";
 import { uploadForm } from "./upload.js";
@@ -21,6 +22,7 @@ const updateMasthead = masthead(cluster);
 const deliveries = deliveriesPanel(cluster);
 const updates = [
   nodesPanel(cluster),
+  sitesPanel(cluster),
   upkeepPanel(cluster),
   activityPanel(cluster),
   trafficPanel(cluster),

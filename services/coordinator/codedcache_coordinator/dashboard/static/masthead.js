@@ -27,7 +27,9 @@ export function masthead(cluster) {
   };
 }
 
-function health({ nodes, healthy, short_rows }) {
+function health({ nodes, sites, healthy, short_rows }) {
+  const away = sites.filter((site) => !site.up).length;
+  if (away && healthy) return ["warn", `${count(away, "site")} cut off`];
   const down = nodes.filter((node) => !node.up).length;
   if (down) return [healthy ? "warn" : "bad", `${count(down, "node")} down`];
   return healthy ? ["good", "Healthy"] : ["warn", short_rows ? "Needs healing" : "Needs attention"];

@@ -1,0 +1,96 @@
+"""Keeping the scheduler told of what the relays' spools hold.
+
+The scheduler knows the excerpts that it has issued, and a relay knows only pieces. So this notes
+the pieces of each excerpt, and has the scheduler forget the excerpt when the relay reports that it
+has dropped one of them. Another HTTP cache reports nothing. It fetches again what it has dropped,
+since a piece's path says all that a server needs to make it.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from codedcache.plans.senders import sender_name
+from codedcache.scheduling.events import Event, Evicted, Place, Stocked
+from codedcache.wire.nodes import Heartbeat, spool_key
+from codedcache.wire.pieces import NamedPiece
+from codedcache.wire.records import RowVersion
+from codedcache_coordinator.cluster.nodes import Nodes
+
+_MOST_EXCERPTS = 100_000
+"""At about 2 MB each, these are 200 GB of spool and 200 MB of the coordinator's memory."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An excerpt at a site, with the `spool_key` of each of its pieces."""
+
+    stocked: Stocked
+    keys: tuple[int, ...]
+
+
+class Spools:
+    """The excerpts that each site has, the oldest first."""
+
+    def __init__(self, nodes: Nodes, tell: Callable[[Event], None]) -> None:
+        self._nodes, self._tell = nodes, tell
+        self._entries: OrderedDict[tuple[str, Place], Entry] = OrderedDict()
+        self._places: dict[tuple[str, int], Place] = {}
+        """By site and piece."""
+        self._boots: dict[str, str] = {}
+        self.on_added: Callable[[Entry], None] = lambda entry: None
+        self.on_removed: Callable[[Entry], None] = lambda entry: None
+        nodes.on_beat.append(self._hear)
+
+    def issued(self, stocked: Stocked, row: RowVersion) -> None:
+        """Note an excerpt that the scheduler has just issued."""
+        store, excerpt = self._nodes.store, stocked.excerpt
+        keys = tuple(
+            spool_key(
+                sender_name(store, piece.sender),
+                NamedPiece.in_row(store, row.objects, piece, excerpt.edition).path,
+            )
+            for piece in excerpt.pieces(store)
+        )
+        self._add(entry := Entry(stocked, keys))
+        self.on_added(entry)
+
+    def restore(self, entry: Entry) -> None:
+        """Note an excerpt that a spool has from before the start."""
+        self._add(entry)
+        self._tell(entry.stocked)
+
+    def forget(self, rows: Iterable[int]) -> None:
+        """Forget the excerpts of these row versions, which have been replaced."""
+        gone = set(rows)
+        for site, place in [key for key in self._entries if key[1].file[0] in gone]:
+            self._evict(site, place)
+
+    def _add(self, entry: Entry) -> None:
+        site, place = entry.stocked.site, entry.stocked.place
+        if old := self._entries.pop((site, place), None):
+            for key in old.keys:
+                self._places.pop((site, key), None)
+        self._entries[site, place] = entry
+        self._places.update(((site, key), place) for key in entry.keys)
+        if len(self._entries) > _MOST_EXCERPTS:
+            self._evict(*next(iter(self._entries)))
+
+    def _evict(self, site: str, place: Place) -> None:
+        entry = self._entries.pop((site, place))
+        for key in entry.keys:
+            self._places.pop((site, key), None)
+        self._tell(Evicted(site, place))
+        self.on_removed(entry)
+
+    def _hear(self, beat: Heartbeat) -> None:
+        if beat.role != "relay":
+            return
+        for site in (site for site, own in self._nodes.sites().items() if own.boot == beat.boot):
+            if self._boots.setdefault(site, beat.boot) != beat.boot:
+                self._boots[site] = beat.boot
+                for key in [key for key in self._entries if key[0] == site]:
+                    self._evict(*key)
+            for dropped in beat.dropped:
+                if place := self._places.get((site, dropped)):
+                    self._evict(site, place)

@@ -1,0 +1,26 @@
+"""Routes that only `serve site` calls. They are not part of the public API."""
+
+from fastapi import APIRouter
+from fastapi.responses import StreamingResponse
+
+from codedcache.web.app import BETWEEN_NODES
+from codedcache.wire.sites import Following, SiteName, SiteReport
+from codedcache_coordinator.routes.between_nodes import feed_response
+from codedcache_coordinator.sites.feeds import Feeds
+from codedcache_coordinator.sites.register import Sites
+
+
+def router(sites: Sites, feeds: Feeds) -> APIRouter:
+    routes = APIRouter(tags=[BETWEEN_NODES])
+
+    @routes.post("/sites/{site}/feed", response_class=StreamingResponse)
+    async def feed(site: SiteName, following: Following) -> StreamingResponse:
+        """A site's feed: a line of JSON for each change of the catalogue or the origin's state."""
+        return feed_response(feeds.feed(sites.admit(site, following), following))
+
+    @routes.post("/sites/{site}/report", status_code=204)
+    async def report(site: SiteName, body: SiteReport) -> None:
+        """Say how a site is doing, and renew its lease."""
+        sites.hear(site, body)
+
+    return routes

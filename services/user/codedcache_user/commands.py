@@ -1,0 +1,114 @@
+"""The work that a node's coordinator has for it, which the node reads from a feed.
+
+Nobody calls the node to give it work, so it needs no open port. And since a command only names a
+piece of work, the users' token cannot make the node change anything.
+"""
+
+import asyncio
+import time
+from collections import defaultdict
+from contextlib import AsyncExitStack, aclosing, suppress
+
+from prometheus_client import CollectorRegistry, Counter
+
+from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
+from codedcache.web.clock import awake
+from codedcache.web.logs import log, working_on
+from codedcache.web.member import COORDINATOR
+from codedcache.wire.nodes import Command, Result, Ticket
+from codedcache.wire.problems import Problem, parse_answer
+from codedcache_user.filling import fill
+from codedcache_user.node import UserNode
+from codedcache_user.receiving import Reception, Verified
+from codedcache_user.stepping import FEED_WAITS
+
+_RETRY_SECONDS = 0.1
+
+
+class Commands:
+    """Reads the node's feed, and carries out each command once."""
+
+    def __init__(self, node: UserNode, metrics: CollectorRegistry) -> None:
+        self._node, self._path = node, f"/commands/{node.member.boot}"
+        self._in_hand: set[str] = set()
+        self._filling: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._saved = Counter(
+            "codedcache_saved_bytes", "Files saved to downloads.", registry=metrics
+        )
+
+    async def run(self) -> None:
+        node, member = self._node, self._node.member
+        url = f"{member.coordinator}/v1{self._path}?user={node.user(None)}"
+        while True:
+            # The heartbeats say why the coordinator cannot be used.
+            with suppress(CodedCacheError):
+                if not member.unready():
+                    async with aclosing(member.peers.lines(url, COORDINATOR, FEED_WAITS)) as feed:
+                        async for line in feed:
+                            if line:
+                                self._start(parse_answer(Command, line, COORDINATOR))
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def _start(self, command: Command) -> None:
+        if command.id not in self._in_hand:
+            self._in_hand.add(command.id)
+            self._node.member.background.start(self._obey(command))
+
+    async def _obey(self, command: Command) -> None:
+        result = Result(
+            problem=Problem.of(CodedCacheError(f"User {command.user} gave up; see its log."))
+        )
+        try:
+            result = await self._carry_out(command)
+        except CodedCacheError as error:
+            log.warning("%s", error)
+            result = Result(problem=Problem.of(error))
+        except Exception:
+            await self._report(command, result)
+            raise
+        await self._report(command, result)
+
+    async def _report(self, command: Command, result: Result) -> None:
+        """If this fails for good, the coordinator repeats the command on the next feed."""
+        deadline = awake() + self._node.patience
+        try:
+            while awake() < deadline:
+                with suppress(UnavailableError):
+                    await self._node.ask("POST", f"{self._path}/{command.id}", result)
+                    return
+                await asyncio.sleep(_RETRY_SECONDS)
+        finally:
+            self._in_hand.remove(command.id)
+
+    async def _carry_out(self, command: Command) -> Result:
+        node, subject = self._node, command.subjects[0]
+        user = node.user(command.user)
+        match command.kind:
+            case "counts":
+                return Result(counts=node.counts.of(f"{job}/{user}" for job in command.subjects))
+            case "fill":
+                working_on(subject)
+                async with self._filling[user]:
+                    return Result(cache_bytes=await fill(node, user, subject))
+            case "download":
+                await self._download(user, subject)
+                return Result()
+
+    async def _download(self, user: int, request: str) -> None:
+        """Save the file of one of the coordinator's requests."""
+        node = self._node
+        ticket = parse_answer(Ticket, await node.ask("GET", f"/requests/{request}"), COORDINATOR)
+        if ticket.user != user or request in node.progress:
+            raise ConflictError(f"Request {request} is not waiting for user {user}.")
+        async with AsyncExitStack() as stack:
+            append = await stack.enter_async_context(node.downloads.saving(ticket))
+            last = time.monotonic()
+
+            async def save(verified: Verified) -> None:
+                nonlocal last
+                await append(verified.chunks)
+                self._saved.inc(size := sum(map(len, verified.chunks)))
+                now = time.monotonic()
+                node.served, node.waited, last = node.served + size, node.waited + now - last, now
+
+            await Reception(node, ticket).run(save, stack.aclose)
