@@ -10,6 +10,7 @@ from codedcache.client import Client, Progress
 from codedcache.errors import AuthError, CodedCacheError, UnavailableError
 from codedcache.uploading import storable_time
 from codedcache.wire.api import FileInfo
+from codedcache.wire.remedies import COORDINATOR
 from codedcache_cli.progress import counting, say
 from codedcache_cli.reports import printable
 from codedcache_cli.sources.entries import Source
@@ -50,7 +51,7 @@ class Tally:
         try:
             yield
         except (CodedCacheError, OSError) as error:
-            unreachable = isinstance(error, UnavailableError) and error.__cause__
+            unreachable = type(error) is UnavailableError and error.node == COORDINATOR
             if unreachable or isinstance(error, AuthError):
                 raise
             cause = f"{error.strerror}." if isinstance(error, OSError) else error

@@ -26,13 +26,13 @@ from yarl import URL
 from codedcache.client import Client
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
+from codedcache.identity import users_in
 from codedcache.limits import UNLIMITED
 from codedcache.tokens import user_token
 from codedcache.units import parse_share
 from codedcache.web.addresses import candidate_urls
 from codedcache.web.serving import listen
 from codedcache.wire.api import Status
-from codedcache.wire.nodes import users_named
 from codedcache.wire.problems import Problem, tls_fault
 from codedcache_cli.nodes import run_node, service
 from codedcache_cli.progress import say
@@ -118,7 +118,7 @@ class LocalCluster:
                 "pid": node.process.pid,
                 "data_dir": str(node.data_dir),
             }
-            names = map(str, users_named(name)) if name[0].isdigit() else [name]
+            names = list(map(str, users_in(name))) or [name]
             described.update(dict.fromkeys(names, entry))
         return described
 

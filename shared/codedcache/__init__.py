@@ -25,6 +25,7 @@ The modules beside them are small, but for the first:
     uploading.py  reading a file that is to be stored
     saving.py     writing a fetched file
     errors.py     the tree of exceptions
+    identity.py   telling a user from a server
     shortages.py  the errors for a lack of disk, memory or descriptors
     limits.py     the limits on input
     names.py      the names of files and slots

@@ -5,6 +5,7 @@ import os
 from contextlib import ExitStack
 
 from codedcache.errors import DiskFullError, ShortageError
+from codedcache.identity import node_title
 
 _FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 EXHAUSTED = {
@@ -13,13 +14,6 @@ EXHAUSTED = {
     errno.ENOMEM: "memory; give it more",
     errno.ENOBUFS: "memory; give it more",
 }
-
-
-def node_title(name: str) -> str:
-    """What messages call a node: "server A", "user 3", "the relay"."""
-    if name[:1].isdigit():
-        return f"user {name}"
-    return f"server {name}" if len(name) == 1 else f"the {name}"
 
 
 def probe_descriptors(count: int) -> None:

@@ -16,6 +16,7 @@ import httpx
 from codedcache.client import Client
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, UnavailableError
+from codedcache.identity import users_in
 from codedcache.tokens import new_token, user_token
 from codedcache.wire.nodes import users_named
 from codedcache_cli.nodes import run_node
@@ -152,7 +153,7 @@ class Cluster:
                 if name == "coordinator":
                     return self.client.status()
                 ready = self.http("GET", name, "/health/ready").is_success
-                listed = str(users_named(name)[0]) if name[0].isdigit() else name
+                listed = next(map(str, users_in(name)), name)
                 status = self.client.status()
                 nodes = [*status.nodes, *status.sites, *(n for s in status.sites for n in s.nodes)]
                 return ready and any(n.name == listed and n.up for n in nodes)

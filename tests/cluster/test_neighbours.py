@@ -235,7 +235,7 @@ def test_a_node_serves_only_its_own_cache_to_its_own_cluster(cluster):
     assert cluster.http("GET", "3", path).status_code == 404
     assert cluster.http("GET", "3", path.replace("/users/2/", "/users/3/")).status_code == 404
     assert cluster.http("GET", "2", "/v1/users/2/bundles/0123456789ab-1/0/0").status_code == 404
-    relayed = path.replace("/v1/users/2", "/v1/servers/{}").format
+    relayed = path.replace("/v1/users/2", "/v1/users/{}").format
     assert cluster.http("GET", "relay", relayed("9")).status_code == 404
     assert cluster.http("GET", "relay", relayed("127.0.0.1:1")).status_code == 400
     assert not problem_of(cluster, "2")

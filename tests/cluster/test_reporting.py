@@ -7,7 +7,7 @@ import pytest
 
 from codedcache.errors import UnavailableError
 from codedcache.wire.nodes import Progress
-from codedcache_user import reporting
+from codedcache_user.transfers import reporter as reporting
 
 
 def at(read):
@@ -17,7 +17,7 @@ def at(read):
 @pytest.mark.parametrize("seed", range(10))
 async def test_the_last_news_always_arrives_and_none_overtakes(seed, monkeypatch):
     monkeypatch.setattr(reporting, "_LATEST_SECONDS", 0.01)
-    monkeypatch.setattr(reporting, "_RETRY_SECONDS", 0.001)
+    monkeypatch.setattr(reporting, "RETRY_SECONDS", 0.001)
     chance, heard, last = random.Random(seed), [], asyncio.Event()
 
     async def tell(progress):

@@ -8,7 +8,7 @@ import pytest
 
 from codedcache.web.disk_watch import Disk
 from codedcache_relay.spool import Spool
-from codedcache_user.selections import selection_of
+from codedcache_user.fetching.selections import selection_of
 
 MIB = 1 << 20
 

@@ -8,18 +8,14 @@ import pytest
 
 from codedcache.checksums import BLOCK, block_checksums
 from codedcache.errors import DamageError
-from codedcache.wire.api import FileInfo
-from codedcache.wire.nodes import Ticket
-from codedcache_user.verifying import Verifier
+from codedcache_user.transfers.verifier import Verifier
 
 FILE = random.Random(0).randbytes(3 * BLOCK + 100)
 
 
 def verifier_for(start=0, stop=None, sha256=None):
     sha256 = sha256 or hashlib.sha256(FILE).hexdigest()
-    file = FileInfo(name="file", size=len(FILE), sha256=sha256, slot="A1")
-    ticket = Ticket(id="0", user=1, file=file, start=start, stop=stop or len(FILE))
-    verifier = Verifier(ticket, download=not (start or stop))
+    verifier = Verifier(start, stop or len(FILE), None if start or stop else sha256)
     verifier.expect(start // BLOCK, block_checksums(FILE[start:], start // BLOCK))
     return verifier
 

@@ -12,10 +12,10 @@ from codedcache.wire.api import FileChange
 from codedcache.wire.nodes import StreamOrder
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission
+from codedcache_coordinator.cluster.blame import Blame
 from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
-from codedcache_coordinator.delivering.blame import Blame
 from codedcache_coordinator.delivering.request import OpenRequest, whole_blocks
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database

@@ -106,6 +106,13 @@ async def test_two_nodes_cannot_have_a_user_in_common(coordinator):
     assert coordinator.nodes.users() == [1, 2, 3]
 
 
+async def test_a_user_whose_address_changes_is_listed_at_the_new_one(coordinator):
+    user = await coordinator.join("user", "1")
+    user.url = "http://elsewhere.invalid"
+    await coordinator.hear(user)
+    assert (coordinator.nodes.up("1"), coordinator.nodes.url("1")) == (True, user.url)
+
+
 async def test_relays_may_share_a_name(coordinator):
     for _ in range(3):
         await coordinator.join("relay", "edge")

@@ -12,7 +12,7 @@ from codedcache.errors import (
     ShortageError,
     UnavailableError,
 )
-from codedcache.plans.senders import sender_of
+from codedcache.identity import User
 from codedcache.scheduling.events import Acquitted, Closed, Rewound
 from codedcache.wire.nodes import Culprits, Outcome
 from codedcache.wire.problems import Problem
@@ -122,7 +122,7 @@ async def test_each_neighbour_may_fail_once_without_causing_a_stall(coordinator,
 
 async def test_suspects_are_avoided_but_not_blamed(coordinator, read):
     fail(read, WRONG, suspects=[2, 3])
-    assert coordinator.events[-1].avoid == {sender_of(2), sender_of(3)}
+    assert coordinator.events[-1].avoid == {User(2), User(3)}
     assert coordinator.neighbours.resting() == set()
 
 

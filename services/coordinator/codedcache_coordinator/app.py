@@ -15,9 +15,9 @@ from codedcache.web.app import VERSION, create_app
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
-from codedcache.web.member import COORDINATOR
 from codedcache.wire.api import NodeStatus, Status
 from codedcache.wire.nodes import Heartbeat
+from codedcache.wire.remedies import COORDINATOR
 from codedcache.wire.versions import compatible
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission

@@ -22,12 +22,12 @@ from codedcache_coordinator.caching.fills import Fills
 from codedcache_coordinator.caching.placing import Placing
 from codedcache_coordinator.caching.renewing import Renewing
 from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.blame import Blame
 from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.cluster.status import describe
-from codedcache_coordinator.delivering.blame import Blame
 from codedcache_coordinator.delivering.conditions import ConditionsWatch
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.delivery import Delivery

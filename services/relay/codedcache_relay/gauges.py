@@ -20,7 +20,7 @@ class Gauges:
     def __init__(self, on_news: Callable[[], object]) -> None:
         self._on_news = on_news
         self._servers = SiteMeter()
-        self._neighbours: dict[str, Meter] = defaultdict(Meter)
+        self._neighbours: dict[int, Meter] = defaultdict(Meter)
         self._trips: deque[float] = deque(maxlen=_TRIPS)
         self._reported: dict[object, float] = {}
         self._reported_at = 0.0
@@ -53,7 +53,7 @@ class Gauges:
         """A server's body has ended, well or not."""
         self._servers.end(server)
 
-    def from_neighbour(self, user: str, offset: int, size: int) -> None:
+    def from_neighbour(self, user: int, offset: int, size: int) -> None:
         if self._neighbours[user].hear(offset, size, now := time.monotonic()):
             self._consider(now)
 
@@ -72,12 +72,12 @@ class Gauges:
                 self._reported_at = now
                 self._on_news()
 
-    def _measured(self, now: float) -> tuple[Speeds | None, dict[str, Reading]]:
+    def _measured(self, now: float) -> tuple[Speeds | None, dict[int, Reading]]:
         readings = {user: meter.reading(now) for user, meter in self._neighbours.items()}
         return self._servers.speeds(now), {user: r for user, r in readings.items() if r}
 
 
-def _figures(speeds: Speeds | None, links: dict[str, Reading]) -> dict[object, float]:
+def _figures(speeds: Speeds | None, links: dict[int, Reading]) -> dict[object, float]:
     """Every speed in a report, so that two reports can be compared."""
     figures: dict[object, float] = {(k, n): r[n] for k, r in links.items() for n in range(3)}
     if speeds:

@@ -9,11 +9,13 @@ from typing import NamedTuple, Protocol
 from prometheus_client import CollectorRegistry, Counter
 
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError, UnavailableError
+from codedcache.identity import SenderName, User
 from codedcache.web.clock import Patience, awake
 from codedcache.web.connection import OnBytes
 from codedcache.web.logs import log, working_on
-from codedcache.web.peers import Peers
-from codedcache.web.transfers import Work
+from codedcache.web.peers import Peers, Refusal
+from codedcache.web.transfers import Work, sender_path
+from codedcache.wire.problems import error_from
 from codedcache_relay.gauges import Gauges
 from codedcache_relay.turnstile import Turnstile
 
@@ -39,7 +41,7 @@ class Upstream(Protocol):
 class Download(NamedTuple):
     """A bundle or a piece to fetch."""
 
-    sender: str
+    sender: SenderName
     path: str
     work: Work
     size: int
@@ -64,15 +66,17 @@ class Origins:
 
     async def download(self, wanted: Download) -> memoryview:
         sender, work = wanted.sender, wanted.work
-        if sender not in self._member.servers:
+        if str(sender) not in self._member.servers:
             await self._member.beat()
-        if sender not in self._member.servers:
-            raise NotFoundError(f"The cluster has no server {sender}.", node=sender)
+        if str(sender) not in self._member.servers:
+            raise NotFoundError(f"The cluster has no server {sender}.", node=str(sender))
         working_on(work.id or "-")
         if work.id not in self._logged:
             self._logged.append(work.id)
             log.info("Fetching bundles.")
-        return await (self._from_neighbour if sender.isdigit() else self._from_server)(wanted)
+        if isinstance(sender, User):
+            return await self._from_neighbour(sender, wanted)
+        return await self._from_server(sender, wanted)
 
     async def greet(self, server: str) -> None:
         """Keep the connection to a server open, so that the next read need not make one."""
@@ -82,8 +86,8 @@ class Origins:
                 await self._member.peers.pipelined(f"{url}/health/live", server, {})
                 self._gauges.answered(time.monotonic() - began, first=first)
 
-    async def _from_server(self, wanted: Download) -> memoryview:
-        server, gauges, turnstile = wanted.sender, self._gauges, self._turnstile
+    async def _from_server(self, server: str, wanted: Download) -> memoryview:
+        gauges, turnstile = self._gauges, self._turnstile
         turnstile.speed, turnstile.round_trip = gauges.line_speed, gauges.round_trip or 0
         async with turnstile.crossing(server, wanted.size) as crossing:
             if outage := self._member.outage():
@@ -102,32 +106,28 @@ class Origins:
 
             self._fetching += 1
             try:
-                return await self._fetch(wanted, f"/v1{wanted.path}", note)
+                return await self._fetch(wanted, f"/v1{wanted.path}", note, error_from)
             finally:
                 self._fetching -= 1
                 if unfinished:
                     gauges.ended(server)
 
-    async def _from_neighbour(self, wanted: Download) -> memoryview:
-        user = wanted.sender
-
+    async def _from_neighbour(self, user: User, wanted: Download) -> memoryview:
         def note(offset: int, size: int, _: int) -> None:
-            self._gauges.from_neighbour(user, offset, size)
+            self._gauges.from_neighbour(user.number, offset, size)
 
         try:
             async with Patience(wanted.deadline):
-                return await self._fetch(wanted, f"/v1/users/{user}{wanted.path}", note)
+                return await self._fetch(wanted, sender_path(user) + wanted.path, note, _excuse)
         except TimeoutError:
-            raise UnavailableError(f"User {user} was too slow in sending.", node=user) from None
-        except CodedCacheError as error:
-            if error.__cause__ and error.node != user:
-                raise
-            # A neighbour's word on who else is at fault is not taken.
-            kind = DamageError if isinstance(error, DamageError) else UnavailableError
-            raise kind(str(error)[:_LONGEST_EXCUSE], node=user) from None
+            raise UnavailableError(
+                f"User {user} was too slow in sending.", node=str(user)
+            ) from None
 
-    async def _fetch(self, wanted: Download, path: str, on_bytes: OnBytes) -> memoryview:
-        sender, member = wanted.sender, self._member
+    async def _fetch(
+        self, wanted: Download, path: str, on_bytes: OnBytes, refusal: Refusal
+    ) -> memoryview:
+        sender, member = str(wanted.sender), self._member
         url, received = member.servers[sender], 0
 
         def note(offset: int, size: int, length: int) -> None:
@@ -136,13 +136,22 @@ class Origins:
             on_bytes(offset, size, length)
 
         try:
-            return await member.peers.pipelined(url + path, sender, wanted.work.headers, note)
+            return await member.peers.pipelined(
+                url + path, sender, wanted.work.headers, note, refusal=refusal
+            )
         except UnavailableError:
             # The sender may have come back at another address since the last heartbeat.
             with suppress(UnavailableError):
                 await member.beat()
             if received or member.servers.get(sender, url) == url:
                 raise
-            return await self._fetch(wanted, path, on_bytes)
+            return await self._fetch(wanted, path, on_bytes, refusal)
         finally:
             self._fetched.labels(sender).inc(received)
+
+
+def _excuse(status: int, body: bytes, user: str) -> CodedCacheError:
+    """The error for a neighbour's refusal. Its word on who else is at fault is not taken."""
+    error = error_from(status, body, user)
+    kind = DamageError if isinstance(error, DamageError) else UnavailableError
+    return kind(str(error)[:_LONGEST_EXCUSE], node=user)

@@ -13,7 +13,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.web.app import BINARY, Service
 from codedcache.web.ranges import PACKED, Range, content_range, parse_ranges
 from codedcache.web.serving import Gathered, join_head
-from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
+from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path, sender_in
 from codedcache.wire.nodes import DEADLINE, POPULAR, READERS
 from codedcache_relay.gauges import Gauges
 from codedcache_relay.origins import Download, Origins, Upstream
@@ -46,10 +46,11 @@ class Relay:
         return {"cluster": None, **spool, **self.gauges.report()}
 
     def add_routes(self, app: Service) -> None:
-        add_transfer_routes(app, "/v1/servers/{server}", self._bundle, self._piece)
+        for prefix in ("/v1/servers/{server}", "/v1/users/{user}"):
+            add_transfer_routes(app, prefix, self._bundle, self._piece)
 
     async def _bundle(self, request: Request) -> Response:
-        """A sender's bundle, or ranges of it. A neighbour's number stands for a server's name.
+        """A sender's bundle, or ranges of it.
 
         Several ranges come end to end if `Accept` names application/vnd.codedcache.ranges.
         Otherwise a request for several gets the whole bundle.
@@ -61,7 +62,7 @@ class Relay:
         return await self._answer(request, "/pieces/{}?{}".format(*piece_path(request)))
 
     async def _answer(self, request: Request, path: str) -> Response:
-        server = request.path_params["server"]
+        sender = sender_in(request)
         # One pass over the headers, where each look into Starlette's would be another.
         fields = {k.decode("latin-1"): v.decode("latin-1") for k, v in request.scope["headers"]}
 
@@ -70,12 +71,14 @@ class Relay:
             seconds = None if deadline is None else deadline / 1000
             size = _number(fields.get("range", "").rpartition("-")[2]) or 0
             return await self.origins.download(
-                Download(server, path, Work.stated(fields), size, seconds)
+                Download(sender, path, Work.stated(fields), size, seconds)
             )
 
         readers, popular = _number(fields.get(READERS.lower(), "")), POPULAR.lower() in fields
         try:
-            data = await self.spool.get(server + path, download, popular=popular, readers=readers)
+            data = await self.spool.get(
+                f"{sender}{path}", download, popular=popular, readers=readers
+            )
         except CodedCacheError:
             self._on_news()
             raise

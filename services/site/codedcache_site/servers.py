@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from codedcache.errors import UnavailableError
+from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.web.background import Background
 from codedcache.web.peers import Peers
 from codedcache.wire.api import NodeStatus, Traffic
@@ -91,6 +91,9 @@ class FarServers(Servers):
     async def counts(self, name: str, works: Sequence[str]) -> list[Traffic]:
         reply = await self._peers.call("GET", f"{self._url(name)}/v1{counts_path(works)}", name)
         return parse_answer(list[Traffic], reply, name)
+
+    def blame(self, server: int, error: CodedCacheError) -> None:
+        """The origin watches its servers itself, and only the request that failed avoids it."""
 
     def outage(self) -> UnavailableError | None:
         return self._origin.outage()

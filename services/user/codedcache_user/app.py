@@ -14,9 +14,9 @@ from codedcache.names import url_path
 from codedcache.web.app import BINARY, create_app
 from codedcache.wire.api import FileInfo
 from codedcache_user.commands import Commands
-from codedcache_user.library import RULES, library_routes
+from codedcache_user.library.routes import RULES, library_routes
 from codedcache_user.node import Settings, UserNode
-from codedcache_user.sharing import add_sharing_routes
+from codedcache_user.sharing.routes import add_sharing_routes
 
 __all__ = ["Settings", "build"]
 

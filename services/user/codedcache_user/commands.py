@@ -12,17 +12,14 @@ from contextlib import AsyncExitStack, aclosing, suppress
 from prometheus_client import CollectorRegistry, Counter
 
 from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
-from codedcache.web.clock import awake
 from codedcache.web.logs import log, working_on
-from codedcache.web.member import COORDINATOR
 from codedcache.wire.nodes import Command, Result, Ticket
 from codedcache.wire.problems import Problem, parse_answer
-from codedcache_user.filling import fill
-from codedcache_user.node import UserNode
-from codedcache_user.receiving import Reception, Verified
-from codedcache_user.stepping import FEED_WAITS
-
-_RETRY_SECONDS = 0.1
+from codedcache.wire.remedies import COORDINATOR
+from codedcache_user.fills.fill import fill
+from codedcache_user.node import RETRY_SECONDS, UserNode
+from codedcache_user.transfers.decoder import Verified
+from codedcache_user.transfers.transfer import Transfer
 
 
 class Commands:
@@ -37,17 +34,15 @@ class Commands:
         )
 
     async def run(self) -> None:
-        node, member = self._node, self._node.member
-        url = f"{member.coordinator}/v1{self._path}?user={node.user(None)}"
+        node = self._node
         while True:
             # The heartbeats say why the coordinator cannot be used.
             with suppress(CodedCacheError):
-                if not member.unready():
-                    async with aclosing(member.peers.lines(url, COORDINATOR, FEED_WAITS)) as feed:
+                if not node.member.unready():
+                    async with aclosing(node.feed(f"{self._path}?user={node.user(None)}")) as feed:
                         async for line in feed:
-                            if line:
-                                self._start(parse_answer(Command, line, COORDINATOR))
-            await asyncio.sleep(_RETRY_SECONDS)
+                            self._start(parse_answer(Command, line, COORDINATOR))
+            await asyncio.sleep(RETRY_SECONDS)
 
     def _start(self, command: Command) -> None:
         if command.id not in self._in_hand:
@@ -70,13 +65,9 @@ class Commands:
 
     async def _report(self, command: Command, result: Result) -> None:
         """If this fails for good, the coordinator repeats the command on the next feed."""
-        deadline = awake() + self._node.patience
         try:
-            while awake() < deadline:
-                with suppress(UnavailableError):
-                    await self._node.ask("POST", f"{self._path}/{command.id}", result)
-                    return
-                await asyncio.sleep(_RETRY_SECONDS)
+            with suppress(UnavailableError):
+                await self._node.insist(f"{self._path}/{command.id}", result)
         finally:
             self._in_hand.remove(command.id)
 
@@ -111,4 +102,4 @@ class Commands:
                 now = time.monotonic()
                 node.served, node.waited, last = node.served + size, node.waited + now - last, now
 
-            await Reception(node, ticket).run(save, stack.aclose)
+            await Transfer(node, ticket, save).run(stack.aclose)

@@ -2,34 +2,40 @@
 
 import asyncio
 import ctypes
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry
 from pydantic import BaseModel, Field
 
 from codedcache.coding import kernel
-from codedcache.errors import CacheError, NotFoundError, ShortageError
+from codedcache.errors import CacheError, NotFoundError, ShortageError, UnavailableError
 from codedcache.execution.receiving import decoders
 from codedcache.limits import UNLIMITED
 from codedcache.scheduling.reading import DEFAULT_KEEP
 from codedcache.tokens import user_token
 from codedcache.web.addresses import checked_url
+from codedcache.web.clock import awake
 from codedcache.web.counting import Counts
-from codedcache.web.member import COORDINATOR, Member
+from codedcache.web.member import Member
 from codedcache.web.settings import MemberSettings, ShareSetting, SizeSetting
 from codedcache.wire.nodes import users_named
-from codedcache_user.budget import Budget
-from codedcache_user.buffers import Buffers
-from codedcache_user.cache import Cache
-from codedcache_user.downloads import Downloads
-from codedcache_user.fetching import Fetcher, Room
-from codedcache_user.keeping import Kept
-from codedcache_user.pacing import PAYLOAD_SHARE
+from codedcache.wire.remedies import COORDINATOR
+from codedcache_user.fetching.fetcher import Fetcher, Room
+from codedcache_user.storage.budget import Budget
+from codedcache_user.storage.cache import Cache
+from codedcache_user.storage.copies import Kept
+from codedcache_user.storage.downloads import Downloads
 
 Result = TypeVar("Result")
+PAYLOAD_SHARE = 1448 / 1514
+"""Of a full Ethernet frame. The owner's rate is the link's, so the headers count towards it."""
+_FEED_WAITS = 4
+"""How many times its patience a feed may be silent. The coordinator sends empty lines meanwhile."""
+RETRY_SECONDS = 0.1
+"""The pause before a coordinator that did not answer is called again."""
 _LOOK_SECONDS = 1
 
 
@@ -63,7 +69,6 @@ class UserNode:
         """The bytes that readers have been given, and the seconds that they waited for them."""
         self.budget = Budget(settings.keep, disk)
         self.kept = Kept(settings.data_dir / "kept", self.budget, disk)
-        self.buffers = Buffers()
         self.downloads = Downloads(self.folders, self.budget, disk)
         self.share, self.counts = settings.share, Counts(metrics)
         self.decoders = decoders()
@@ -89,6 +94,25 @@ class UserNode:
         """Call the coordinator."""
         url = f"{self.member.coordinator}/v1{path}"
         return await self.member.peers.call(method, url, COORDINATOR, body=body)
+
+    async def insist(self, path: str, body: BaseModel) -> bytes:
+        """Post to the coordinator, and wait for one that is restarting."""
+        deadline = awake() + self.patience
+        while True:
+            try:
+                return await self.ask("POST", path, body)
+            except UnavailableError as error:
+                if error.node != COORDINATOR or awake() > deadline:
+                    raise
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def feed(self, path: str) -> AsyncGenerator[bytes, None]:
+        """The lines of one of the coordinator's feeds, without the empty ones that keep it open."""
+        url = f"{self.member.coordinator}/v1{path}"
+        async with aclosing(self.member.peers.lines(url, COORDINATOR, _FEED_WAITS)) as lines:
+            async for line in lines:
+                if line:
+                    yield line
 
     async def compute(self, work: Callable[[], Result]) -> Result:
         """Run work in the decoding thread. If the disk fails it, the cache is what is blamed."""

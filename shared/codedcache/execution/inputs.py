@@ -11,6 +11,7 @@ from codedcache.coding.caching import Cached, Unit
 from codedcache.coding.ndarrays import Bytes, Ints
 from codedcache.coding.placement import Pattern, Shard, Span
 from codedcache.coding.program import Program
+from codedcache.identity import SenderId
 from codedcache.plans.pieces import Piece
 
 Payload: TypeAlias = list[Bytes]
@@ -25,7 +26,7 @@ _local = threading.local()
 class Bundle(NamedTuple):
     """Names one sender's messages for one slice of one leg of a plan."""
 
-    sender: int
+    sender: SenderId
     leg: int
     slice: int
 
@@ -37,7 +38,7 @@ class RowPiece(NamedTuple):
     piece: Piece
 
     @property
-    def sender(self) -> int:
+    def sender(self) -> SenderId:
         return self.piece.sender
 
 
@@ -54,7 +55,7 @@ class Fetch:
         return cls(RowPiece(row, piece), np.array([[0, piece.size]]))
 
     @property
-    def sender(self) -> int:
+    def sender(self) -> SenderId:
         return self.source.sender
 
     @property

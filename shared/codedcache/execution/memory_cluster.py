@@ -17,9 +17,9 @@ from codedcache.execution.filling import Filler
 from codedcache.execution.inputs import Bundle, Fetch, Payload, RowPiece
 from codedcache.execution.receiving import Receiver, Share, Step, decoders, shares_of
 from codedcache.execution.sending import Sender, contributors
+from codedcache.identity import SenderId, User
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Plan, Request
-from codedcache.plans.senders import user_of
 
 
 @dataclass(frozen=True)
@@ -163,10 +163,10 @@ class _Bundles:
         return [made[start:stop] for start, stop in fetch.ranges.tolist()]
 
     def _bundle(self, plan: Plan, bundle: Bundle) -> Bytes:
-        sender, *where = bundle
-        if user := user_of(sender):
-            cache = partial(self._cluster.read_cache, user)
-            return self._sender.shared_bundle(plan, user, bundle.leg, bundle.slice, cache)
+        sender, where = bundle.sender, bundle[1:]
+        if isinstance(sender, User):
+            cache = partial(self._cluster.read_cache, sender.number)
+            return self._sender.shared_bundle(plan, sender.number, bundle.leg, bundle.slice, cache)
 
         def own(server: int) -> Bytes:
             assert server not in plan.down
@@ -182,7 +182,7 @@ class _Bundles:
             cluster, at = self._cluster, piece.start + piece.grid.offset(piece.first)
             sending = [j for j in piece.helpers if len(cluster.read_shard(j, row, at, at + 1))]
             helping = self._gather(
-                piece.sender, sending, lambda server: self._piece(row, piece.of_helper(server))
+                piece.helpers[0], sending, lambda server: self._piece(row, piece.of_helper(server))
             )
             return self._sender.rebuilt_piece(cluster.store, piece, helping)
         if not piece.neighbour:
@@ -201,11 +201,11 @@ class _Bundles:
             self.internal += len(parts[server])
         return parts
 
-    def _once(self, key: Hashable, sender: int, make: Callable[[], Bytes]) -> Bytes:
+    def _once(self, key: Hashable, sender: SenderId, make: Callable[[], Bytes]) -> Bytes:
         if key not in self._made:
             self._made[key] = make().copy()
-            if user := user_of(sender):
-                self.shared[user] += len(self._made[key])
+            if isinstance(sender, User):
+                self.shared[sender.number] += len(self._made[key])
             else:
                 self.sent[sender] += len(self._made[key])
         return self._made[key]

@@ -19,10 +19,10 @@ from codedcache.coding.store import Store
 from codedcache.errors import ProgramError
 from codedcache.execution.inputs import Bundle, Fetch, Payload, ReadCache, load_cached, scratch
 from codedcache.execution.shapes import LARGE_PROGRAM_BYTES, Programs, shape_key, shape_of
+from codedcache.identity import User
 from codedcache.plans.decoding import Decoder, Received
 from codedcache.plans.pieces import Excerpt, excerpt_decoder
 from codedcache.plans.plan import Frame, Plan
-from codedcache.plans.senders import user_of
 from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
 
@@ -100,9 +100,15 @@ class Receiver:
         self._spare: tuple[int, int, Bytes] | None = None
         """Decoded columns past the last edge: their span's start, that edge and themselves."""
 
-    def has_compiled(self, share: Share) -> bool:
-        """Whether the last share that was prepared has the same program, so `prepare` is quick."""
-        if not self._latest:
+    def known_fetches(self, step: Step) -> list[Fetch] | None:
+        """What a step must fetch, if that can be told without its program."""
+        if isinstance(step, Excerpt):
+            return [Fetch.whole(step.span.row, piece) for piece in step.pieces(self._store)]
+        return None
+
+    def has_compiled(self, share: Step) -> bool:
+        """Whether the last step that was prepared has the same program, so `prepare` is quick."""
+        if not (self._latest and isinstance(share, Share)):
             return False
         last = self._latest[0]
         same_leg = last.plan is share.plan and (last.leg, last.want) == (share.leg, share.want)
@@ -168,7 +174,8 @@ class Receiver:
         for step in steps:
             memory, users = step.program.allocate(), [0]
             for key, fetch in step.fetches.items():
-                if (user := user_of(fetch.sender)) and key in step.program.inputs:
+                if isinstance(fetch.sender, User) and key in step.program.inputs:
+                    user = fetch.sender.number
                     users += [user] * (user not in users)
                     memory[step.program.inputs[key]] = users.index(user)
             marks = step.program.run(memory).reshape(

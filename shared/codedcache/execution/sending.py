@@ -15,10 +15,10 @@ from codedcache.coding.store import Store, rebuild_factors
 from codedcache.errors import DamageError, NotFoundError
 from codedcache.execution.inputs import ReadCache, load_cached, scratch
 from codedcache.execution.shapes import Programs, shape_key, shape_of
+from codedcache.identity import SenderId, User
 from codedcache.plans.decoding import Received
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Frame, Leg, Plan
-from codedcache.plans.senders import sender_of
 from codedcache.plans.summing import contributions, sum_program
 from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
@@ -74,7 +74,7 @@ class Sender:
         if user not in leg.neighbours:
             raise NotFoundError(f"User {user} has no part in leg {number}.")
         first, last = leg.columns(index)
-        program = self._program(plan, leg, last - first, sender_of(user))
+        program = self._program(plan, leg, last - first, User(user))
         memory, shape = scratch(program.size), (plan.store.planes, last - first)
         firsts = [first + leg.shift(span) for span in range(len(leg.spans))]
         load_cached(program, memory, read, leg.pattern, leg.spans, firsts, shape)
@@ -92,7 +92,7 @@ class Sender:
         _load(grid, read, piece.start, piece.length, piece.first, memory)
         return piece.take(memory.reshape(grid.segments, grid.planes, -1)).reshape(-1)
 
-    def _program(self, plan: Plan, leg: Leg, width: int, sender: int | None) -> Program:
+    def _program(self, plan: Plan, leg: Leg, width: int, sender: SenderId | None) -> Program:
         frame = shape_of(plan, leg, width)
         return self._programs.get(shape_key(frame, sender), partial(_compile, frame, sender))
 
@@ -137,7 +137,7 @@ def _load(grid: Grid, read: ReadShard, at: int, length: int, first: int, region:
         columns[...] = cells[:, :, first - low : last - low]
 
 
-def _compile(frame: Frame, sender: int | None) -> Program:
+def _compile(frame: Frame, sender: SenderId | None) -> Program:
     """A sender's program; or, with none, that which sums the servers' parts."""
     view = view_for(frame.store, frame.leg)
     seen = replace(view.frame(frame), sender=view.sender(sender or 0))

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Generic, TypeVar
 
 from codedcache.coding.placement import Span
+from codedcache.identity import SenderId
 from codedcache.plans.plan import Frame, Leg, Plan
 from codedcache.schemes import caching_of
 
@@ -34,7 +35,7 @@ def shape_of(plan: Plan, leg: Leg, width: int) -> Frame:
     return Frame(plan.store, plan.down, shape, plan.params[leg.scheme], width)
 
 
-def shape_key(frame: Frame, party: int | None) -> Hashable:
+def shape_key(frame: Frame, party: SenderId | int | None) -> Hashable:
     """What identifies one party's program: a sender's, a want's by its index, or else the sum."""
     return frame.store, frame.down, frame.leg, repr(frame.params), frame.width, party
 

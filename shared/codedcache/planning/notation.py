@@ -18,6 +18,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from codedcache.coding.subsets import members_of
+from codedcache.identity import SenderId, User
 from codedcache.plans.messages import OWN_SHARD, UNFOLDED, Messages
 from codedcache.plans.plan import Frame, Leg, Plan, Request
 from codedcache.plans.senders import sender_name
@@ -78,10 +79,11 @@ def describe(
     lines = []
     for (message, server), texts in written.items():
         profiles = members_of(int(messages.audience[message]))
-        lines.append((sorted(user for p in profiles for user in users.get(p, ())), server, texts))
+        audience = sorted(user for p in profiles for user in users.get(p, ()))
+        lines.append((audience, isinstance(server, User), server, texts))
     return [
-        ListedMessage(server=sender_name(frame.store, server), users=audience, terms=texts)
-        for audience, server, texts in sorted(lines, key=lambda line: line[:2])
+        ListedMessage(server=str(sender_name(frame.store, server)), users=audience, terms=texts)
+        for audience, _, server, texts in sorted(lines, key=lambda line: line[:3])
     ]
 
 
@@ -93,15 +95,14 @@ def _users_by_profile(leg: Leg, requests: Sequence[Request]) -> dict[int, set[in
     return users
 
 
-def _term(frame: Frame, server: int, *term: int) -> str:
+def _term(frame: Frame, server: SenderId, *term: int) -> str:
     """The text of one term, given its fields from `at` on; empty for a sliver left by rounding."""
     at, span, segment, start, length, factor, fold, home = term
     if length < _TOLERANCE * frame.width:
         return ""
     names = frame.store.names
-    text = (
-        f"{names[server if home == OWN_SHARD else home]}{frame.leg.spans[span].row}^{segment + 1}"
-    )
+    shard = sender_name(frame.store, server if home == OWN_SHARD else home)
+    text = f"{shard}{frame.leg.spans[span].row}^{segment + 1}"
     part = f"[{_share(start, frame.width)}:{_share(start + length, frame.width)}]"
     offset = _share(at, frame.piece)
     return "".join(

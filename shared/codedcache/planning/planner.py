@@ -20,11 +20,12 @@ from codedcache.coding.ndarrays import Floats
 from codedcache.coding.placement import PLAIN, Layer, Pattern, Placement, Row
 from codedcache.coding.store import Store
 from codedcache.errors import UnavailableError, UsageError
+from codedcache.identity import SenderId, User
 from codedcache.planning.demand import NO_LAYER, claims_by_layer, layer_at, stretches
 from codedcache.planning.vetting import UnsoundSchemeError, check_decodable
 from codedcache.plans.legs import Claim, fitted_to_memory
 from codedcache.plans.plan import Leg, Loads, Network, Params, Plan, Request
-from codedcache.plans.senders import Neighbour, code_all, hold_all, sender_of
+from codedcache.plans.senders import Neighbour, code_all, hold_all
 from codedcache.plans.summing import choose_adders, part_shares
 from codedcache.plans.views import View, view_for, view_of
 from codedcache.schemes import AUTO, SCHEMES, all_schemes, caching_of, is_built_in, scheme_named
@@ -183,7 +184,7 @@ def leg_loads(plan: Plan, number: int) -> Loads:
     store, leg = plan.store, plan.legs[number]
     network = Network(plan.down, neighbours=tuple(map(Neighbour, leg.neighbours)))
     cost = _cost(store, view_for(store, leg), network, [leg], plan.params[leg.scheme], leg.scheme)
-    senders = [*range(store.servers), *map(sender_of, leg.neighbours)]
+    senders: list[SenderId] = [*range(store.servers), *map(User, leg.neighbours)]
     loads = {j: load for j, load in zip(senders, cost.loads.tolist(), strict=True) if load}
     return Loads(loads, float(cost.loads[: store.servers].sum()) - cost.internal)
 

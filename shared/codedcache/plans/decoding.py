@@ -33,6 +33,7 @@ from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import generator, rebuild_factors, repair_factors
 from codedcache.coding.subsets import contains, members_of
 from codedcache.errors import ProgramError
+from codedcache.identity import SenderId, User
 from codedcache.plans.messages import UNFOLDED, Messages, Terms, add_terms
 from codedcache.plans.plan import Frame, Want
 
@@ -41,8 +42,7 @@ from codedcache.plans.plan import Frame, Want
 class Received:
     """The key of an input that holds the fetched ranges of one sender's bundle, end to end."""
 
-    server: int
-    """The sender's number, which may be a neighbour's."""
+    sender: SenderId
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +54,10 @@ class Decoder:
 
     For a striped file, that is each data shard in turn.
     """
-    ranges: dict[int, Ints]
+    ranges: dict[SenderId, Ints]
     """What to fetch of each sender's bundle, as ascending lines of [start, stop]."""
-    shared: dict[int, int] = field(default_factory=dict)
-    """By sender, the size of each neighbour's whole bundle."""
+    shared: dict[User, int] = field(default_factory=dict)
+    """The size of each neighbour's whole bundle."""
 
 
 def byte_ranges(offsets: Ints, lengths: Ints) -> Ints:
@@ -67,7 +67,9 @@ def byte_ranges(offsets: Ints, lengths: Ints) -> Ints:
     return np.stack([offsets[np.r_[True, gaps]], ends[np.r_[gaps, True]]], axis=1)
 
 
-def receive(builder: Builder, messages: Messages, needed: Ints) -> tuple[Ints, dict[int, Ints]]:
+def receive(
+    builder: Builder, messages: Messages, needed: Ints
+) -> tuple[Ints, dict[SenderId, Ints]]:
     """Make the `needed` messages available to the next stage, fetched or derived.
 
     Returns the address of each message, and the ranges to fetch.
@@ -81,13 +83,14 @@ def receive(builder: Builder, messages: Messages, needed: Ints) -> tuple[Ints, d
     wanted[source] = True
     address = np.zeros(len(wanted), np.int64)
     ranges = {}
-    for server in np.unique(messages.server[wanted & messages.sent]).tolist():
-        fetched = np.flatnonzero(wanted & messages.sent & (messages.server == server))
+    for index in np.unique(messages.server[wanted & messages.sent]).tolist():
+        sender = messages.roster[index]
+        fetched = np.flatnonzero(wanted & messages.sent_by(sender))
         fetched = fetched[np.argsort(messages.offset[fetched])]
         lengths = messages.length[fetched]
-        region = builder.input(Received(server), int(lengths.sum()))
+        region = builder.input(Received(sender), int(lengths.sum()))
         address[fetched] = region + np.cumsum(lengths) - lengths
-        ranges[server] = byte_ranges(messages.offset[fetched], lengths)
+        ranges[sender] = byte_ranges(messages.offset[fetched], lengths)
     lengths = messages.length[derived]
     address[derived] = builder.zeros(int(lengths.sum())) + np.cumsum(lengths) - lengths
     overlap = np.minimum(messages.length[target], messages.length[source])
@@ -127,7 +130,7 @@ def plain_decoder(frame: Frame, messages: Messages, want: Want) -> Decoder:
             output + np.flatnonzero(held) * frame.piece, sources, frame.piece, overwrite=True
         )
     reads.rebuild(builder, output, address)
-    shared = {j: messages.bundle_size(j) for j in ranges if j >= frame.store.servers}
+    shared = {j: messages.bundle_size(j) for j in ranges if isinstance(j, User)}
     return Decoder(builder.build(output, size), ranges, shared)
 
 

@@ -22,8 +22,8 @@ from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import folded_plane
 from codedcache.coding.subsets import contains, gray_rank
 from codedcache.errors import ProgramError
+from codedcache.identity import SenderId, User
 from codedcache.plans.plan import Frame
-from codedcache.plans.senders import sender_of, user_of
 
 UNFOLDED = -1
 """The `fold` of a term that has all its planes."""
@@ -100,8 +100,9 @@ class Messages:
     `terms` has only those of its messages, but the lengths and offsets are right for all.
     """
 
+    roster: tuple[SenderId, ...]
     server: Ints
-    """The number of each message's sender, which may be a neighbour."""
+    """Each message's sender, which may be a neighbour, as an index into `roster`."""
     audience: Sets
     length: Ints
     """In bytes."""
@@ -112,8 +113,15 @@ class Messages:
     terms: Terms
     derivations: Derivations
 
-    def bundle_size(self, server: int) -> int:
-        return int(self.length[self.sent & (self.server == server)].sum())
+    def sent_by(self, sender: SenderId) -> Flags:
+        flags: Flags = self.sent & (self.server == self.roster.index(sender))
+        return flags
+
+    def bundle_size(self, sender: SenderId) -> int:
+        return int(self.length[self.sent_by(sender)].sum())
+
+    def senders_of(self, terms: Terms) -> list[SenderId]:
+        return [self.roster[index] for index in self.server[terms.message].tolist()]
 
     def shards(self, terms: Terms) -> Ints:
         """For each term, the server whose shard it is of."""
@@ -198,7 +206,9 @@ class Draft:
         for sender in self._frame.senders:
             bundle = order[(sent & (server == sender))[order]]
             offset[bundle] = np.cumsum(length[bundle]) - length[bundle]
-        return Messages(server, audience, length, sent, offset, terms, derivations)
+        return Messages(
+            self._frame.roster, server, audience, length, sent, offset, terms, derivations
+        )
 
     def _take_in(self) -> None:
         """Check the fresh terms, lengthen their messages, and keep those that this node needs."""
@@ -214,7 +224,8 @@ class Draft:
         if frame.reader is not None:
             lines = select(lines, contains(self._audiences[0][terms.message], frame.reader))
         elif frame.sender is not None:
-            lines = select(lines, self._servers[0][terms.message] == frame.sender)
+            sender = frame.roster.index(frame.sender)
+            lines = select(lines, self._servers[0][terms.message] == sender)
         self._terms.append(lines)
 
     def _check(self, server: Ints, terms: Terms) -> None:
@@ -232,7 +243,8 @@ class Draft:
             raise ProgramError(f"The {frame.leg.scheme} scheme uses a server that is not up.")
         sharing = senders >= frame.store.servers
         homes = terms.home[sharing]
-        profiles = (senders[sharing] - sender_of(1)) % frame.leg.pattern.profiles
+        by_neighbour = np.array(list(map(frame.leg.pattern.profile_of, frame.leg.neighbours)), int)
+        profiles = by_neighbour[senders[sharing] - frame.store.servers]
         holders = frame.leg.pattern.holders[terms.segment[sharing]]
         if (
             (terms.home[~sharing] != OWN_SHARD).any()
@@ -264,14 +276,14 @@ def add_terms(
     )
 
 
-def bundle_program(frame: Frame, messages: Messages, sender: int) -> Program:
+def bundle_program(frame: Frame, messages: Messages, sender: SenderId) -> Program:
     """The program from what a sender holds to its bundle.
 
     A server's inputs are its shards, keyed by the span's index. A neighbour's are cache units.
     """
-    builder, pattern, user = Builder(), frame.leg.pattern, user_of(sender)
-    terms = messages.terms
-    terms = terms.where((messages.sent & (messages.server == sender))[terms.message])
+    builder, pattern = Builder(), frame.leg.pattern
+    user = sender.number if isinstance(sender, User) else None
+    terms = messages.terms.where(messages.sent_by(sender)[messages.terms.message])
     held = pattern.held_by(pattern.profile_of(user)) if user else np.ones(pattern.segments, bool)
     # OWN_SHARD, being -1, picks the last column.
     shards = np.zeros((len(frame.leg.spans), frame.store.data_servers + 1), np.int64)

@@ -28,10 +28,10 @@ from codedcache.coding.ndarrays import Bytes, Ints
 from codedcache.coding.placement import Pattern, Shard, Span
 from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import Store, folded_plane, rebuild_factors, repair_factors
+from codedcache.identity import SenderId, User
 from codedcache.plans.messages import UNFOLDED
 from codedcache.plans.plan import Loads
 from codedcache.plans.quotas import Quota, deal
-from codedcache.plans.senders import sender_of
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Piece:
     """If it is rebuilt at the origin, the L servers from whose shards. The first sends it."""
 
     @property
-    def sender(self) -> int:
-        return sender_of(self.neighbour) if self.neighbour else (*self.helpers, self.server)[0]
+    def sender(self) -> SenderId:
+        return User(self.neighbour) if self.neighbour else (*self.helpers, self.server)[0]
 
     def of_helper(self, server: int) -> "Piece":
         """The same columns and segments of a helper's shard."""
@@ -176,7 +176,7 @@ class Excerpt:
 
 def piece_loads(store: Store, span: Span, pieces: Iterable[Piece]) -> Loads:
     """What some pieces of a span put on each link."""
-    senders, line = Counter[int](), 0
+    senders, line = Counter[SenderId](), 0
     for piece in pieces:
         silent = ended_shards(store, piece.pattern, span, piece.first) if piece.helpers else set()
         senders.update(dict.fromkeys({piece.sender, *set(piece.helpers) - silent}, piece.size))

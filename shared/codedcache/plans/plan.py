@@ -17,7 +17,8 @@ import numpy as np
 from codedcache.coding.ndarrays import Floats
 from codedcache.coding.placement import Pattern, Span
 from codedcache.coding.store import Store, layout_of
-from codedcache.plans.senders import Neighbour, sender_of
+from codedcache.identity import SenderId, User
+from codedcache.plans.senders import Neighbour
 
 Params: TypeAlias = dict[str, Any]
 """What a scheme worked out for one delivery, as JSON values."""
@@ -98,8 +99,8 @@ class Network:
 class Loads(NamedTuple):
     """The bytes that something puts on each link."""
 
-    senders: Mapping[int, float]
-    """On the uplink of each server or neighbour that sends any, by its number as a sender."""
+    senders: Mapping[SenderId, float]
+    """On the uplink of each server or neighbour that sends any."""
     line: float
     """On the line to the site."""
 
@@ -188,9 +189,9 @@ class Plan:
 
     @property
     def link_loads(self) -> Loads:
-        served = {server: load for server, load in enumerate(self.loads) if load}
-        shared = {sender_of(user): load for user, load in self.shared.items()}
-        return Loads(served | shared, sum(self.loads) - self.internal)
+        senders: dict[SenderId, float] = {j: load for j, load in enumerate(self.loads) if load}
+        senders.update((User(user), load) for user, load in self.shared.items())
+        return Loads(senders, sum(self.loads) - self.internal)
 
     @property
     def scheme(self) -> str:
@@ -226,7 +227,7 @@ class Frame:
     width: int
     reader: int | None = None
     """The profile whose decoder is being compiled, if any. A draft keeps only its terms."""
-    sender: int | None = None
+    sender: SenderId | None = None
     """Likewise, the sender whose program is being compiled."""
 
     @property
@@ -243,6 +244,11 @@ class Frame:
         return Network(self.down).live(self.store)
 
     @property
+    def roster(self) -> tuple[SenderId, ...]:
+        """Every server, and then the leg's neighbours. A table names a sender by its index here."""
+        return *range(self.store.servers), *map(User, self.leg.neighbours)
+
+    @property
     def senders(self) -> list[int]:
-        """The numbers of all that may send: the live servers, and then the leg's neighbours."""
-        return self.live + [sender_of(user) for user in self.leg.neighbours]
+        """The indices in the roster of all that may send."""
+        return [index for index, sender in enumerate(self.roster) if sender not in self.down]

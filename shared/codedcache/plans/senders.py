@@ -1,7 +1,7 @@
 """Who can send a message: the storage servers, and users that share their caches.
 
 A *neighbour* is a user that sends from its cache to the other users of its site. Servers and
-neighbours are numbered together as *senders*: the servers from 0, and user k as 100 + k.
+neighbours together are *senders*, and `codedcache.identity` has the types that tell them apart.
 """
 
 from collections.abc import Iterable
@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 from codedcache.coding.placement import PLAIN, Pattern
 from codedcache.coding.store import Store
+from codedcache.identity import SenderId, SenderName, User
 from codedcache.limits import UNLIMITED
-
-_USER_ZERO = 100
-"""Above every server's number, so that the two kinds never clash."""
 
 
 class Neighbour(NamedTuple):
@@ -23,19 +21,8 @@ class Neighbour(NamedTuple):
     """The bytes a second that it may send."""
 
 
-def sender_of(user: int) -> int:
-    return _USER_ZERO + user
-
-
-def user_of(sender: int) -> int | None:
-    """The user that a sender is, or None for a server."""
-    return sender - _USER_ZERO if sender > _USER_ZERO else None
-
-
-def sender_name(store: Store, sender: int) -> str:
-    """The name of a sender's node: "B" for a server, and "7" for a user."""
-    user = user_of(sender)
-    return store.names[sender] if user is None else str(user)
+def sender_name(store: Store, sender: SenderId) -> SenderName:
+    return sender if isinstance(sender, User) else store.names[sender]
 
 
 def hold_all(pattern: Pattern, users: Iterable[int]) -> bool:

@@ -23,9 +23,9 @@ from codedcache.coding.placement import Shard
 from codedcache.coding.program import Builder, Program
 from codedcache.coding.store import rebuild_factors
 from codedcache.errors import ProgramError
+from codedcache.identity import SenderId, User
 from codedcache.plans.decoding import Decoder, Received
 from codedcache.plans.plan import Frame
-from codedcache.plans.senders import user_of
 
 
 def unit_at(unit: Unit, home: int) -> Unit:
@@ -65,10 +65,10 @@ def _lines(frame: Frame, region: slice) -> Ints:
     return np.arange((region.stop - region.start) // frame.width)
 
 
-def spread_bundle(frame: Frame, single: Program, server: int) -> Program:
+def spread_bundle(frame: Frame, single: Program, server: SenderId) -> Program:
     """A real sender's program, given the one that it has in the view."""
     builder = Builder()
-    if user_of(server):
+    if isinstance(server, User):
         return _for_each_shard(builder, frame, single, lambda home, base: None)
     base = builder.reserve(single.size)
     builder.include(single, base, {key: key for key in single.inputs})
@@ -95,7 +95,7 @@ def spread_decoder(frame: Frame, single: Decoder) -> Decoder:
             builder.add(base + region.start, source, size, overwrite=True)
 
     program = _for_each_shard(builder, frame, inner, receive)
-    ranges = {
+    ranges: dict[SenderId, Ints] = {
         server: single.ranges[0] // frame.width * _columns_sent(frame)[server]
         for server in frame.live
         if Received(server) in program.inputs

@@ -19,11 +19,12 @@ from codedcache.coding.ndarrays import Floats
 from codedcache.coding.placement import Span
 from codedcache.coding.program import Program
 from codedcache.coding.store import Store
+from codedcache.identity import SenderId, User
 from codedcache.limits import UNLIMITED
 from codedcache.plans.decoding import Decoder
 from codedcache.plans.messages import OWN_SHARD, Messages, Terms, bundle_program
 from codedcache.plans.plan import Frame, Leg, Network
-from codedcache.plans.senders import Neighbour, user_of
+from codedcache.plans.senders import Neighbour
 from codedcache.plans.spreading import column_shares, spread_bundle, spread_decoder, unit_at
 from codedcache.plans.summing import on_one_server, part_program, wanted_files, with_real_caches
 
@@ -55,7 +56,7 @@ class View:
     def frame(self, frame: Frame) -> Frame:
         return frame
 
-    def sender(self, sender: int) -> int:
+    def sender(self, sender: SenderId) -> SenderId:
         return sender
 
     # From the view back to the real store. Each network, frame and sender is the real one.
@@ -71,7 +72,7 @@ class View:
     def loads(self, network: Network, loads: Floats) -> Floats:
         return loads
 
-    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+    def bundle(self, frame: Frame, messages: Messages, sender: SenderId) -> Program:
         """The program from what a sender holds to what it makes of the view's messages."""
         return bundle_program(self.frame(frame), messages, self.sender(sender))
 
@@ -80,9 +81,9 @@ class View:
 
     def sent_terms(
         self, frame: Frame, messages: Messages, terms: Terms
-    ) -> Iterator[tuple[list[int], Terms]]:
+    ) -> Iterator[tuple[Sequence[SenderId], Terms]]:
         """The terms as they are really sent, in batches, with the real sender of each term."""
-        yield messages.server[terms.message].tolist(), terms
+        yield messages.senders_of(terms), terms
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,8 @@ class _OneServerView(View):
     def frame(self, frame: Frame) -> Frame:
         return replace(frame, store=self.store, down=(), leg=self.legs([frame.leg])[0])
 
-    def sender(self, sender: int) -> int:
-        return sender if user_of(sender) else 0
+    def sender(self, sender: SenderId) -> SenderId:
+        return sender if isinstance(sender, User) else 0
 
 
 class _StripedView(_OneServerView):
@@ -151,7 +152,7 @@ class _StripedView(_OneServerView):
         served[live] = loads[0] * shards / max(len(live), 1)
         return np.append(served, loads[1:] * shards)
 
-    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+    def bundle(self, frame: Frame, messages: Messages, sender: SenderId) -> Program:
         return spread_bundle(frame, super().bundle(frame, messages, sender), sender)
 
     def decoder(self, frame: Frame, decoder: Decoder) -> Decoder:
@@ -159,10 +160,10 @@ class _StripedView(_OneServerView):
 
     def sent_terms(
         self, frame: Frame, messages: Messages, terms: Terms
-    ) -> Iterator[tuple[list[int], Terms]]:
+    ) -> Iterator[tuple[Sequence[SenderId], Terms]]:
         shared = terms.where(terms.home != OWN_SHARD)
         for home in range(frame.store.data_servers):
-            yield messages.server[shared.message].tolist(), shared._replace(home=shared.home + home)
+            yield messages.senders_of(shared), shared._replace(home=shared.home + home)
         terms = terms.where(terms.home == OWN_SHARD)
         runs: dict[int, list[list[int]]] = defaultdict(list)
         for start, length, senders in column_shares(frame):
@@ -194,9 +195,9 @@ class _SummedView(_OneServerView):
     def legs(self, legs: Sequence[Leg]) -> Sequence[Leg]:
         return list(map(on_one_server, legs))
 
-    def bundle(self, frame: Frame, messages: Messages, sender: int) -> Program:
+    def bundle(self, frame: Frame, messages: Messages, sender: SenderId) -> Program:
         """For a server this is its part, which goes to the adder."""
-        if user_of(sender):
+        if isinstance(sender, User):
             return with_real_caches(frame.leg, super().bundle(frame, messages, sender))
         return part_program(frame, messages, sender)
 
@@ -205,10 +206,10 @@ class _SummedView(_OneServerView):
 
     def sent_terms(
         self, frame: Frame, messages: Messages, terms: Terms
-    ) -> Iterator[tuple[list[int], Terms]]:
+    ) -> Iterator[tuple[Sequence[SenderId], Terms]]:
         spans, homes = np.array(wanted_files(frame.leg))[terms.span].T
-        senders = [sender or frame.leg.adders[0] for sender in messages.server[terms.message]]
-        yield list(map(int, senders)), terms._replace(span=spans, home=homes)
+        senders = [sender or frame.leg.adders[0] for sender in messages.senders_of(terms)]
+        yield senders, terms._replace(span=spans, home=homes)
 
 
 _VIEWS = {"whole": View, "striped": _StripedView}

@@ -16,10 +16,10 @@ from codedcache.coding.lanes import LANE
 from codedcache.coding.placement import Pattern, Placement, Row
 from codedcache.coding.store import Store
 from codedcache.execution.receiving import Share, legs_by_request
+from codedcache.identity import SenderId, User
 from codedcache.planning.demand import Stretch, file_offset
 from codedcache.planning.planner import leg_loads, plan_claims, plan_delivery
 from codedcache.plans.plan import Leg, Loads, Network, Plan
-from codedcache.plans.senders import sender_of
 from codedcache.scheduling.events import Part
 from codedcache.scheduling.links import LINE, Links
 from codedcache.scheduling.requests import ScheduledRequest
@@ -135,7 +135,8 @@ def plan_batch(
     `speeds` are the servers' real ones, if they are known.
     """
     plan = plan_delivery(store, rows, placement, [m.remaining for m in members], scheme, network)
-    known = dict(enumerate(speeds)) | {sender_of(user): s for user, s in network.neighbours}
+    known: dict[SenderId, float] = dict(enumerate(speeds))
+    known.update((User(user), speed) for user, speed in network.neighbours)
 
     def sliced(number: int, leg: Leg) -> Leg:
         loads = leg_loads(plan, number)
@@ -171,7 +172,7 @@ def plan_group(
         for index, (member, stretch) in enumerate(group.items())
     ]
     # Of each profile's neighbours the plan takes the first, which should be one with little to do.
-    by_work = sorted(network.neighbours, key=lambda n: (links.backlog(sender_of(n.user)), -n.speed))
+    by_work = sorted(network.neighbours, key=lambda n: (links.backlog(User(n.user)), -n.speed))
     network = replace(network, neighbours=tuple(by_work), warm=links.warm)
     plan = plan_claims(store, placement, {layer: claims}, scheme, network)
     seconds = max(links.seconds(plan.link_loads), 1e-9) / pattern.width

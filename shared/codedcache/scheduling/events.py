@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 from codedcache.coding.placement import Placement, Row
 from codedcache.errors import CodedCacheError
 from codedcache.execution.receiving import Step
+from codedcache.identity import SenderId
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
@@ -65,7 +66,7 @@ class Rewound:
     id: str
     attempt: int
     start: int
-    avoid: frozenset[int] = frozenset()
+    avoid: frozenset[SenderId] = frozenset()
     """Senders to do without for a minute. By then they may be back, or their damage passed."""
     cached: bool = True
     """False if the user's cache may be to blame."""

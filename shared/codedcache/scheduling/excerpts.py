@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store, layout_of
+from codedcache.identity import User
 from codedcache.limits import UNLIMITED
 from codedcache.planning.demand import Stretch, file_offset, stretches
 from codedcache.planning.planner import unreachable
 from codedcache.plans.pieces import Excerpt, Side, ended_shards, piece_loads, side_segments
 from codedcache.plans.plan import Loads, Network
 from codedcache.plans.quotas import Quota, deal
-from codedcache.plans.senders import Neighbour, sender_of
+from codedcache.plans.senders import Neighbour
 from codedcache.scheduling.cuts import Senders, Uplink, choose_cuts
 from codedcache.scheduling.events import Place
 from codedcache.scheduling.links import LINE, Link, Links
@@ -116,10 +117,10 @@ class Excerpting:
         return {home} | spare | {j for j in live if speed(j) > quick}
 
     @cached_property
-    def neighbours(self) -> dict[int, Neighbour]:
-        """Those that may be asked, by their numbers as senders."""
+    def neighbours(self) -> dict[User, Neighbour]:
+        """Those that may be asked."""
         user, placed = self.request.opened.user, self.stretch.pattern.t > 0
-        return {sender_of(n.user): n for n in self.network.neighbours if placed and n.user != user}
+        return {User(n.user): n for n in self.network.neighbours if placed and n.user != user}
 
     @property
     def _reached(self) -> bool:

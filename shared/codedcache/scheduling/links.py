@@ -13,8 +13,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Final, Literal, TypeAlias
 
+from codedcache.identity import SenderId, User
 from codedcache.plans.plan import Loads, Network
-from codedcache.plans.senders import Neighbour, sender_of
+from codedcache.plans.senders import Neighbour
 
 ROUND_SECONDS = 0.15
 """How long a round keeps a link busy. A newcomer waits for one or two, so they are short."""
@@ -32,8 +33,8 @@ _REST_SECONDS = 5
 _SAMPLES = 4
 """How many rounds the speed and the round trip are judged by."""
 LINE: Final = "line"
-Link: TypeAlias = int | Literal["line"]
-"""A sender's uplink, by its number, or the line to the site."""
+Link: TypeAlias = SenderId | Literal["line"]
+"""A sender's uplink, or the line to the site."""
 
 
 @dataclass(eq=False)
@@ -85,7 +86,7 @@ class Links:
         for server in range(self._servers):
             self._known.pop(server, None)
         self._known.update(enumerate(network.speeds))
-        self._known.update((sender_of(user), speed) for user, speed in neighbours)
+        self._known.update((User(user), speed) for user, speed in neighbours)
         if network.site:
             self._known[LINE] = network.site
         if now - self._reported > _REST_SECONDS:
@@ -161,7 +162,7 @@ class Links:
         )
         for link in by_link:
             self._flights[link].append(flight)
-        servers = [sender for sender in loads.senders if sender < self._servers]
+        servers = [sender for sender in loads.senders if not isinstance(sender, User)]
         self.warm = max(servers, key=lambda j: (by_link[j], j == self.warm), default=self.warm)
         return flight
 

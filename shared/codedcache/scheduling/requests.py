@@ -4,9 +4,9 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from codedcache.checksums import BLOCK
+from codedcache.identity import SenderId, User
 from codedcache.planning.demand import Stretch
 from codedcache.plans.plan import Request
-from codedcache.plans.senders import user_of
 from codedcache.scheduling.events import Opened, Progressed, Rewound
 from codedcache.scheduling.links import Flight, Links
 from codedcache.scheduling.states import State
@@ -34,7 +34,7 @@ class ScheduledRequest:
         self.opened, self.id = opened, opened.id
         self.planned = self.decoded = self.read = opened.start
         self.limit, self.attempt = opened.limit, 0
-        self._failed, self._failed_at = frozenset[int](), now
+        self._failed, self._failed_at = frozenset[SenderId](), now
         self.trusts_cache = self.cached = True
         self.alone = False
         """Set once planning it together with others has failed."""
@@ -104,7 +104,7 @@ class ScheduledRequest:
         self.due = self._due()
         return done
 
-    def avoided(self, now: float) -> frozenset[int]:
+    def avoided(self, now: float) -> frozenset[SenderId]:
         lately = now - self._failed_at < _AVOIDING_SECONDS
         return self.opened.avoid | self._failed if lately else self.opened.avoid
 
@@ -121,7 +121,7 @@ class ScheduledRequest:
         self.due = self._due()
 
     def acquit(self) -> None:
-        self._failed = frozenset(sender for sender in self._failed if not user_of(sender))
+        self._failed = frozenset(sender for sender in self._failed if not isinstance(sender, User))
 
     @property
     def _unread(self) -> int:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store
+from codedcache.identity import User
 from codedcache.limits import UNLIMITED
 from codedcache.planning.network import DEFAULT_SPEED
 from codedcache.planning.planner import fitting_schemes, within_reach
 from codedcache.plans.plan import Network
-from codedcache.plans.senders import Neighbour, user_of
+from codedcache.plans.senders import Neighbour
 from codedcache.scheduling.events import Conditions, PlanOptions
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.schemes import AUTO, scheme_named
@@ -34,7 +35,8 @@ def round_key_of(
     # A probe of the line would change the loads that `deliver` is there to measure.
     known = conditions.network_of(opened.site, probes=not opened.options)
     options = opened.options or PlanOptions()
-    down = tuple(sorted({*known.down, *options.down, *(j for j in avoided if not user_of(j))}))
+    failed = (sender for sender in avoided if not isinstance(sender, User))
+    down = tuple(sorted({*known.down, *options.down, *failed}))
     network = Network(down, favour=options.favour or known.favour)
     fits = options.scheme == AUTO or options.scheme in fitting_schemes(store, network)
     reached = network.reaches(store, opened.home)
@@ -48,7 +50,7 @@ def round_key_of(
     if (listed := conditions.neighbours.get(opened.site)) and (
         scheme == AUTO or scheme_named(scheme).shares
     ):
-        suspects = sorted(filter(None, map(user_of, avoided)))
+        suspects = sorted(sender.number for sender in avoided if isinstance(sender, User))
         # Each attempt spares other suspects first, so one of them does without the culprit.
         turn = request.attempt % max(len(suspects), 1)
         doubted = [*sorted(conditions.resting), *suspects[turn:], *suspects[:turn]]

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store
+from codedcache.identity import User
 from codedcache.planning.demand import Stretch, stretches
 from codedcache.planning.planner import unreachable, within_reach
 from codedcache.plans.plan import Loads, Plan
-from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.courses import Course, form_groups, plan_batch, plan_group, worth_coding
 from codedcache.scheduling.events import Conditions, Part, Round, Stocked
 from codedcache.scheduling.excerpts import Choice, Excerpting
@@ -215,9 +215,9 @@ class Turns:
     ) -> Iterator[Offer]:
         course = members[0].course
         if not (course and course.serves(members, round_key) and course.next_legs()):
-            senders = [sender_of(neighbour.user) for neighbour in round_key.network.neighbours]
+            senders = [User(neighbour.user) for neighbour in round_key.network.neighbours]
             servers = [] if LINE in awaited else round_key.network.live(self._store)
-            if awaited.issuperset(senders + servers):
+            if awaited.issuperset([*senders, *servers]):
                 return
             course = Course(plan(), members, round_key)
         legs = [item for item in course.next_legs().items() if any(map(self._calls, item[1]))]
@@ -256,8 +256,8 @@ class Turns:
         flight = links.send(next(self._numbers), loads, self.now)
         for request, part in parts:
             request.take(flight, part.stop)
-        near = [sender for sender in loads.senders if user_of(sender)]
-        needed = any(user_of(sender) in self._conditions.resting for sender in near)
+        near = [sender for sender in loads.senders if isinstance(sender, User)]
+        needed = any(sender.number in self._conditions.resting for sender in near)
         seconds = None if needed else max(map(links.backlog, near), default=0)
         return Round(flight.number, [part for _, part in parts], loads, seconds)
 

@@ -16,11 +16,11 @@ from itertools import count
 from codedcache.coding.placement import Placement, Row
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError
+from codedcache.identity import SenderId, User
 from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.planning.network import DEFAULT_SPEED
 from codedcache.plans.pieces import Excerpt, Piece, piece_loads
 from codedcache.plans.plan import Loads, Network, Request
-from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.events import (
     Closed,
     Conditions,
@@ -142,11 +142,12 @@ class _Cluster:
         self._result = VirtualRun([float("inf")] * len(arrivals), [0] * store.servers)
         self._now, self._order = 0.0, count()
         # A neighbour with no limit of its own still has a link.
-        self._speeds = dict(enumerate(network.speeds)) | {
-            sender_of(user): speed if speed < UNLIMITED else DEFAULT_SPEED
+        self._speeds: dict[SenderId, float] = {
+            User(user): speed if speed < UNLIMITED else DEFAULT_SPEED
             for near in conditions.neighbours.values()
             for user, speed in near
         }
+        self._speeds.update(enumerate(network.speeds))
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._events: list[Event] = []
         self._reads: dict[str, _Read] = {}
@@ -229,11 +230,12 @@ class _Cluster:
         ends = [start]
         for sender, load in loads.senders.items():
             self._free[sender] = max(self._free[sender], start) + load / self._speeds[sender]
-            if user := user_of(sender):
-                result.shared[user] += round(load)
+            if isinstance(sender, User):
+                result.shared[sender.number] += round(load)
+                ends.append(self._free[sender])
             else:
                 result.sent[sender] += round(load)
-            ends.append(self._free[sender] + (0 if user else self._round_trip))
+                ends.append(self._free[sender] + self._round_trip)
         result.line += round(loads.line)
         if self._line and loads.line:
             self._free[site] = max(self._free[site], start) + loads.line / self._line

@@ -29,7 +29,7 @@ from codedcache.coding.subsets import MAX_MEMBERS, contains, set_of
 from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.plans.messages import Draft
 from codedcache.plans.plan import Frame, Leg, Params
-from codedcache.plans.senders import Neighbour, sender_of
+from codedcache.plans.senders import Neighbour
 from codedcache.plans.validation import entry, numbers, require
 from codedcache.schemes.groups import signatures_of
 from codedcache.schemes.lp import NOISE
@@ -181,7 +181,10 @@ def write_neighbours(
     first, users = cut_at(portions.ends[:, -1], frame.width, shift)[:, None], portions.members.user
     ends = first + cut_at(np.cumsum(portions.parts, axis=1), frame.width - first, shift[:, None])
     starts = np.hstack([first, ends[:, :-1]])
-    messages = draft.messages(np.where(users > 0, users + sender_of(0), 0), needs.sets[:, None])
+    # A set's empty places have the user 0, and their messages stay empty.
+    index = np.zeros(max(frame.leg.neighbours, default=0) + 1, np.int64)
+    index[list(frame.leg.neighbours)] = np.arange(frame.store.servers, len(frame.roster))
+    messages = draft.messages(index[users], needs.sets[:, None])
     term = messages[needs.set], needs.span[:, None], needs.segment[:, None]
     draft.add(*term, start=starts, length=ends - starts, home=needs.home[:, None])
 

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from codedcache.errors import ShortageError
-from codedcache.shortages import disk_shortage, node_title
+from codedcache.identity import node_title
+from codedcache.shortages import disk_shortage
 
 Result = TypeVar("Result")
 Resource = TypeVar("Resource")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from codedcache.disk import FORMAT, read_versioned, replacing
 from codedcache.errors import ConflictError, UsageError
-from codedcache.shortages import node_title
+from codedcache.identity import node_title
 
 _IDENTITY = "node.json"
 

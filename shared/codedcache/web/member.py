@@ -14,7 +14,7 @@ from codedcache.errors import (
     UnavailableError,
     UsageError,
 )
-from codedcache.shortages import node_title
+from codedcache.identity import node_title
 from codedcache.web.addresses import candidate_urls, checked_url
 from codedcache.web.app import VERSION
 from codedcache.web.background import Background
@@ -26,9 +26,9 @@ from codedcache.web.peers import Peers
 from codedcache.web.settings import MemberSettings
 from codedcache.wire.nodes import LONGEST_TROUBLE, Heartbeat, Role, Welcome
 from codedcache.wire.problems import parse_answer, tls_fault
+from codedcache.wire.remedies import COORDINATOR
 from codedcache.wire.versions import UNSTATED, mismatch
 
-COORDINATOR = "coordinator"
 _YIELDED = 9
 """While requests flow, upkeep rests this many times as long as it has worked."""
 _LONGEST_YIELD = 10

@@ -3,7 +3,7 @@
 import asyncio
 import resource
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
 from contextlib import nullcontext
 from weakref import WeakSet
 
@@ -20,6 +20,8 @@ from codedcache.wire.problems import error_from, unanswered
 Body = BaseModel | bytes | AsyncIterable[bytes | memoryview] | None
 """A stream needs a Content-Length among the headers. It is read only once the node asks for it,
 unless a proxy keeps that from us."""
+Refusal = Callable[[int, bytes, str], CodedCacheError]
+"""Makes the error for a failed reply, from its status, its body and the node that was called."""
 
 _MOST_CALLS = 1024
 _EXPECTATION_FAILED = 417
@@ -77,6 +79,7 @@ class Peers:
         body: Body = None,
         headers: Mapping[str, str] | None = None,
         waits: float | None = 1,
+        refusal: Refusal = error_from,
     ) -> Reply:
         """A whole, successful reply. `node` may be silent for `waits` times our patience."""
         (origin, path), fields = _split(url), {**self._fields, **(headers or {})}
@@ -104,7 +107,7 @@ class Peers:
                         self._note_invitation(origin, reply)
                         if reply.status == _EXPECTATION_FAILED and not reply.uploading:
                             continue
-                    return await _accepted(reply, node)
+                    return await _accepted(reply, node, refusal)
                 except OSError as error:
                     # A stream has not been read yet, and so the node has done nothing.
                     if not (type(error) is UnservedError and (stream or method in _REPEATABLE)):
@@ -146,6 +149,7 @@ class Peers:
         headers: Mapping[str, str],
         on_bytes: OnBytes | None = None,
         body: bytes = b"",
+        refusal: Refusal = error_from,
     ) -> memoryview:
         """The body of a GET that is sent without waiting for earlier ones (RFC 9112, 9.3.2).
 
@@ -166,7 +170,7 @@ class Peers:
                         reply, "PUT" if body else "GET", path, fields, self._patience, body
                     )
                     answer = await reply.read()
-                    await _accepted(reply, node)
+                    await _accepted(reply, node, refusal)
                     return answer
                 except OSError as error:
                     crowded = connection.closes and connection.sent > 1
@@ -230,9 +234,9 @@ class Peers:
         return exhaustion(error, self._own) or unanswered(node, error)
 
 
-async def _accepted(reply: Reply, node: str) -> Reply:
+async def _accepted(reply: Reply, node: str, refusal: Refusal = error_from) -> Reply:
     if reply.status >= 300:
-        raise error_from(reply.status, bytes(await reply.read()), node)
+        raise refusal(reply.status, bytes(await reply.read()), node)
     return reply
 
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 from fastapi import Request
 
 from codedcache.errors import UsageError
+from codedcache.identity import SenderName, User
 from codedcache.web.app import Endpoint, Service
 from codedcache.wire.nodes import DELIVERY, FILL, JOB_PATTERN
 
 _JOB, _NUMBER = re.compile(JOB_PATTERN), re.compile("^[0-9]{1,12}$")
 _PATH_PARTS = {
-    "server": re.compile("^([A-Q]|[1-9][0-9]{0,4})$"),
+    "server": re.compile("^[A-Q]$"),
     "user": re.compile("^[1-9][0-9]{0,4}$"),
     "job": _JOB,
     "leg": _NUMBER,
@@ -45,6 +46,16 @@ class Work(NamedTuple):
     @property
     def headers(self) -> dict[str, str]:
         return {FILL if self.filling else DELIVERY: self.id} if self.id else {}
+
+
+def sender_path(sender: SenderName) -> str:
+    """Where a relay has a sender's routes. A neighbour has its own there too."""
+    return f"/v1/users/{sender}" if isinstance(sender, User) else f"/v1/servers/{sender}"
+
+
+def sender_in(request: Request) -> SenderName:
+    parts = _checked(request)
+    return User(int(parts["user"])) if "user" in parts else parts["server"]
 
 
 def add_transfer_routes(app: Service, prefix: str, bundle: Endpoint, piece: Endpoint) -> None:

@@ -3,6 +3,8 @@
     api        the coordinator's public REST API; start here
     traffic    its public report on traffic
     problems   errors, as every route returns them
+    remedies   what is done about each kind of failure in a read
+    sites      what a site and its origin tell each other
     nodes      heartbeats, and what a user's node and the coordinator say about a request
     jobs       the work that the coordinator hands to servers and users
     versions   which releases work together

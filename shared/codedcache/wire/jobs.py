@@ -1,11 +1,15 @@
 """The work that the coordinator hands to storage servers and users. This is not public."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
 
 from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store
+from codedcache.errors import ProgramError
+from codedcache.execution.checks import check_excerpt, check_objects, check_plan, check_share
+from codedcache.execution.inputs import Bundle
 from codedcache.execution.receiving import Share
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Plan
@@ -47,14 +51,33 @@ class Assignment(Body):
     first_block: Annotated[int, Field(ge=0)]
     checksums: bytes
     """Those of the file's blocks that the step touches, from `first_block` on."""
-    announce: tuple[int, ...] = ()
-    """Senders whose bundles this user should have the relay fetch before anyone has compiled."""
-    readers: int = 1
-    """How many requests share the round."""
+    announce: tuple[Bundle, ...] = ()
+    """What this user should have the relay fetch before anyone has compiled."""
+    readers: int | None = None
+    """How many requests will fetch the step's bytes, if no later one can use them."""
+    edition: int = 0
+    """That of its pieces."""
     popular: bool = False
     """Whether the relay should keep the step's pieces in preference to others."""
     seconds: Seconds | None = None
     """How soon its neighbours should have sent their parts, if there is any use in hurrying."""
+
+    def completed(self, last: "Assignment | None") -> "Assignment":
+        """Check a line of a feed. One that only numbers a slice takes the rest from the `last`."""
+        step = self.step
+        if isinstance(step, Excerpt):
+            check_excerpt(self.store, step)
+            check_objects({step.span.row}, self.objects)
+            return self
+        if isinstance(step, Share):
+            check_plan(step.plan)
+            check_objects(step.plan.rows, self.objects)
+            check_share(step)
+            return self
+        if not (last and isinstance(last.step, Share)):
+            raise ProgramError("The plan is malformed: a slice is of no leg.")
+        check_share(step := replace(last.step, slice=step))
+        return self.model_copy(update={"step": step, "objects": last.objects})
 
 
 class FillJob(Body):

@@ -10,13 +10,13 @@ For one read, a user's node and the coordinator exchange these, in order:
 A *boot* is a random id that a process takes when it starts, so that a restart can be noticed.
 """
 
-import re
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 from xxhash import xxh3_64_intdigest
 
 from codedcache.errors import UsageError
+from codedcache.identity import SenderName, users_in
 from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.wire.api import FileInfo, Order, Traffic, UserNumber
 from codedcache.wire.problems import Problem
@@ -110,7 +110,7 @@ class Heartbeat(BaseModel):
     """A relay's room for bundles."""
     dropped: Annotated[list[Count], Field(max_length=MOST_DROPPED)] = []
     """The `spool_key` of each piece that a relay has lately lost, or failed to get."""
-    links: Annotated[dict[str, Readings], Field(max_length=MAX_USERS)] = {}
+    links: Annotated[dict[int, Readings], Field(max_length=MAX_USERS)] = {}
     """A relay's reading of each neighbour's link."""
     speeds: Speeds | None = None
     """What a relay has measured of its way to the servers."""
@@ -246,15 +246,14 @@ class FolderListing(BaseModel):
     """For each folder in it, by its own name, the latest modification time of any file below."""
 
 
-def spool_key(sender: str, path: str) -> int:
+def spool_key(sender: SenderName, path: str) -> int:
     """The number by which a relay knows a bundle or a piece in its reports."""
     return xxh3_64_intdigest(f"{sender}/{path}".encode()) >> 2
 
 
 def users_named(name: str) -> range:
     """The users of the node called `name`: one number, or a range such as 1-30."""
-    match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", name)
-    users = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    users = users_in(name)
     if not users or users[0] < 1 or users[-1] > MAX_USERS:
         raise UsageError(
             f"{name!r} cannot name a user; give a number from 1 to {MAX_USERS}, or a range "

@@ -56,12 +56,19 @@ class Problem(BaseModel):
 
 def error_from(status: int, body: bytes, node: str) -> CodedCacheError:
     """The error in a failed response, which may come from a proxy rather than from a node."""
+    kind = UsageError if status < 500 else UnavailableError
+    cause = f": {_PROXY_CAUSES[status]}" if status in _PROXY_CAUSES else ""
+    return error_in(body) or kind(
+        f"The request to {node} failed with HTTP status {status}{cause}.", node=node
+    )
+
+
+def error_in(body: bytes) -> CodedCacheError | None:
+    """The error in a response's body, if that is one of our own."""
     try:
         return Problem.model_validate_json(body).exception()
     except ValidationError:
-        kind = UsageError if status < 500 else UnavailableError
-        cause = f": {_PROXY_CAUSES[status]}" if status in _PROXY_CAUSES else ""
-        return kind(f"The request to {node} failed with HTTP status {status}{cause}.", node=node)
+        return None
 
 
 def unanswered(node: str, error: Exception) -> UnavailableError:

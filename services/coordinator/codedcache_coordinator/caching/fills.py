@@ -12,6 +12,7 @@ from codedcache.web.tasks import each
 from codedcache.wire.api import Activity, Traffic
 from codedcache.wire.jobs import FillJob
 from codedcache_coordinator.cluster.activity import Activities
+from codedcache_coordinator.cluster.blame import Blame
 from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.jobs import Job
 from codedcache_coordinator.cluster.neighbours import Neighbours
@@ -50,6 +51,7 @@ class Fills:
         self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
         self._nodes, self._neighbours, self._commands = nodes, neighbours, commands
         self._servers, self._activities = servers, activities
+        self._blame = Blame(segment_log, neighbours, servers)
         self._jobs: dict[str, dict[int, FillJob]] = {}
         """By id, and then by user."""
 
@@ -119,10 +121,9 @@ class Fills:
                 errors.pop(user, None)
                 if error:
                     errors[user] = error
-                    server = self._servers.blame(error)
-                    # While the line is cut, no other server would do better.
-                    server = None if self._servers.outage() else server
-                    if server is not None and server not in lost.get(error.row or 0, away):
+                if error and error.node != str(user):
+                    server = self._blame.note(user, error).sender
+                    if isinstance(server, int) and server not in lost.get(error.row or 0, away):
                         avoided[error.row if error.row in rows else None].add(server)
                         again.append(user)
             return again
@@ -149,9 +150,7 @@ class Fills:
         try:
             state = await self._commands.run("fill", user, [identifier])
         except CodedCacheError as error:
-            if error.node != str(user):
-                self._neighbours.blame(error)
-            elif renew:
+            if renew and error.node == str(user):
                 self._neighbours.distrusted.setdefault(user, set()).update(renew)
             if self._log.holds(user):
                 self._log.note(user, None)

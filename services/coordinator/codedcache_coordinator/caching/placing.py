@@ -223,7 +223,7 @@ class Placing:
 
     def _joined(self, name: str) -> None:
         self._backoff.clear()
-        if name.isdigit():
+        if self._nodes.known[name].heartbeat.role == "user":
             self._unchecked.add(int(name))
 
     def _hear(self, heartbeat: Heartbeat) -> None:

@@ -14,7 +14,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator
 
-from codedcache.shortages import node_title
+from codedcache.identity import node_title
 from codedcache.web.app import VERSION
 from codedcache.web.folder import node_name
 from codedcache.wire.nodes import Heartbeat

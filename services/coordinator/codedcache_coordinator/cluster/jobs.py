@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 
 from codedcache.errors import CodedCacheError
-from codedcache.plans.senders import user_of
+from codedcache.identity import SenderId, User
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.api import Traffic
 from codedcache_coordinator.cluster.commands import Commands
@@ -32,11 +32,11 @@ class Job:
         self.shared_by: dict[str, str | None] = {}
         """The same for each neighbour."""
 
-    def involve(self, senders: Iterable[int]) -> None:
+    def involve(self, senders: Iterable[SenderId]) -> None:
         for sender in senders:
-            if user := user_of(sender):
+            if isinstance(sender, User):
                 assert self._commands is not None
-                self.shared_by.setdefault(str(user), self._commands.boot(str(user)))
+                self.shared_by.setdefault(str(sender), self._commands.boot(str(sender)))
             else:
                 name = self._servers.store.names[sender]
                 self.served_by.setdefault(name, self._servers.boot(name))

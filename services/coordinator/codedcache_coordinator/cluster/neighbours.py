@@ -77,14 +77,13 @@ class Neighbours:
             return f"It cannot share, since no codedcache relay has joined as {site}."
         return None
 
-    def blame(self, error: CodedCacheError, rows: Iterable[int] = ()) -> int | None:
-        """If an error is a neighbour's fault, note that and return the user.
+    def blame(self, user: int, error: CodedCacheError, rows: Iterable[int] = ()) -> None:
+        """Note a neighbour's fault.
 
         Damage has the user refill its cache, and fetch anew what it has of `rows`.
         """
-        user = int(error.node) if error.node in self._nodes.known and error.node.isdigit() else None
         if user not in self._offers:
-            return user
+            return
         now, last = time.monotonic(), self._faults.get(user)
         if not last or last.until <= now:
             log.warning("User %d rests from sharing: %s", user, error)
@@ -96,7 +95,6 @@ class Neighbours:
             self.distrusted.setdefault(user, set()).update(rows, [error.row] if error.row else ())
             if self._segment_log.holds(user):
                 self._segment_log.note(user, None)
-        return user
 
     def _speed(self, user: int) -> float:
         """What a user offers, or less if it has lately been measured to be slower."""
@@ -113,9 +111,8 @@ class Neighbours:
                     self._offers[user] = beat.offer / (len(users) if beat.offer < UNLIMITED else 1)
                 if user in self._faults and self._faults[user].boot != beat.boot:
                     del self._faults[user]
-        for name, values in beat.links.items():
-            if name.isdigit() and name in self._nodes.known and int(name) in self._offers:
-                self._measure(int(name), Reading.of(values))
+        for user in beat.links.keys() & self._offers.keys():
+            self._measure(user, Reading.of(beat.links[user]))
 
     def _measure(self, user: int, reading: Reading) -> None:
         if not reading.slower_than(min(self._offers[user], _QUICK_ENOUGH)):

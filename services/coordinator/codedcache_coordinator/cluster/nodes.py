@@ -17,11 +17,11 @@ from codedcache.web.app import VERSION
 from codedcache.web.background import Background
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
-from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Body, Peers
 from codedcache.web.settings import NodeSettings
 from codedcache.web.tasks import Locks
 from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
+from codedcache.wire.remedies import COORDINATOR
 from codedcache.wire.versions import compatible
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.node import Node
@@ -186,9 +186,8 @@ class Nodes:
 
     def users(self) -> list[int]:
         """The users that have joined and are not retired, whether up or not."""
-        return sorted(
-            int(name) for name in self.known if name.isdigit() and name not in self.retired
-        )
+        names = (name for name, node in self.known.items() if node.heartbeat.role == "user")
+        return sorted(int(name) for name in names if name not in self.retired)
 
     def sites(self) -> dict[str, Heartbeat]:
         """By site, the last heartbeat of its relay. A site with another HTTP cache has none.

@@ -55,9 +55,9 @@ class Servers(ABC):
     def down(self) -> set[int]:
         return {server for server, name in enumerate(self.store.names) if not self.boot(name)}
 
-    def blame(self, error: CodedCacheError) -> int | None:
-        """The server that a user's error names, if it names one."""
-        return self.store.names.index(error.node) if error.node in self.store.names else None
+    @abstractmethod
+    def blame(self, server: int, error: CodedCacheError) -> None:
+        """Take a user's word that a server has failed it."""
 
     async def recall(self, row: RowVersion, position: int) -> bytes | None:
         """A file's block checksums from a server's record, for when the catalogue's disk fails."""

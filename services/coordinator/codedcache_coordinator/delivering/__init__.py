@@ -9,8 +9,8 @@ One read passes through these modules in turn. Its routes are in `routes.between
    plan goes to the servers, and each request in a round is given its step.
 4. `request`: the node reads those steps from the feed at /v1/requests/ID/steps. It fetches their
    bytes through the relay, and posts its progress, which paces the rounds.
-5. `request` again: the node posts the outcome. After a failure `blame` notes who was at fault, and
-   the read goes back to 3 from its last verified block.
+5. `request` again: the node posts the outcome. After a failure `cluster.blame` notes who was at
+   fault, and the read goes back to 3 from its last verified block.
 6. `reports`: the delivery's report is kept once its last request has ended.
 
 `spools` keeps the scheduler told of what the relays hold.

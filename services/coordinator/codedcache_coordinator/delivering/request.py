@@ -5,7 +5,7 @@ An `OpenRequest` stands between the user's node and the scheduler:
     called by     method     effect
     `delivery`    release    tells the scheduler `Opened`
     `rounds`      queue      adds a round's step to the feed
-    the node      feed       streams the steps, which `codedcache_user.stepping` carries out
+    the node      feed       streams the steps, which `codedcache_user.transfers` carries out
     the node      progress   tells the scheduler `Progressed`
     the node      hear       takes the outcome, and tells the scheduler `Closed` or `Rewound`
 
@@ -24,10 +24,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from codedcache.checksums import BLOCK, CHECKSUM, blocks_in
-from codedcache.errors import CacheError, CodedCacheError, UnavailableError
+from codedcache.errors import CodedCacheError, UnavailableError
+from codedcache.execution.inputs import Bundle
 from codedcache.execution.receiving import Share, Step
+from codedcache.identity import SenderId, User
+from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Request
-from codedcache.plans.senders import sender_of, user_of
 from codedcache.scheduling.events import (
     Acquitted,
     Closed,
@@ -45,9 +47,10 @@ from codedcache.wire.api import UserReport
 from codedcache.wire.jobs import Assignment, RowObjects
 from codedcache.wire.nodes import Culprits, Outcome, Progress, StreamOrder, Ticket, Verdict
 from codedcache.wire.problems import Problem
+from codedcache.wire.remedies import Action
+from codedcache_coordinator.cluster.blame import Blame
 from codedcache_coordinator.cluster.commands import KEEP_ALIVE_SECONDS
 from codedcache_coordinator.cluster.servers import Servers
-from codedcache_coordinator.delivering.blame import Blame
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 
 _STALLS_WITH_CACHE = 3
@@ -130,9 +133,9 @@ class OpenRequest:
         self._steps: deque[tuple[Round, Part, StepSource]] = deque()
         self._changed = asyncio.Event()
         self._attempt = self._feeds = self._stalls = self._excused = 0
-        self._avoid, self._trusts_cache = frozenset[int](), True
+        self._avoid, self._trusts_cache = frozenset[SenderId](), True
         """The senders that its next attempt does without, and whether its cache may be used."""
-        self._doubted: set[int] = set()
+        self._doubted: set[SenderId] = set()
         """The neighbours that have had a part in a failure since it last made progress."""
 
     def whole(self, cached: bool) -> Request:
@@ -221,7 +224,9 @@ class OpenRequest:
         """Take the node's finding of which neighbours sent wrong bytes, and clear the others."""
         self._blame.convict(culprits)
         if culprits.users:
-            self._avoid = frozenset(sender for sender in self._avoid if not user_of(sender))
+            self._avoid = frozenset(
+                sender for sender in self._avoid if not isinstance(sender, User)
+            )
             self._tell(Acquitted(self.id))
 
     def finish(self, error: CodedCacheError | None) -> None:
@@ -258,27 +263,23 @@ class OpenRequest:
             self.reached, self._avoid, self._stalls = outcome.reached, frozenset(), 0
             self._doubted, self._excused, self._begun = set(), 0, True
         error = outcome.problem.exception() if outcome.problem else None
-        # The user has already waited for the relay for as long as its patience lasts.
-        if not error or outcome.final or error.node == "relay":
+        if not error or outcome.final:
             self.finish(error)
             return
-        sender = self._blame.note(self.ticket.user, error)
-        if self._servers.outage() and not (sender and user_of(sender)):
-            # It is the line that has failed, and no one server.
-            sender = None
-        suspects = set(map(sender_of, outcome.suspects))
-        failed = suspects or {j for j in [sender] if j is not None and user_of(j)}
+        _, action, sender = self._blame.note(self.ticket.user, error)
+        suspects: set[SenderId] = set(map(User, outcome.suspects))
+        failed = suspects or {j for j in [sender] if isinstance(j, User)}
         self._doubted |= failed
         # Each neighbour is allowed one failure that says nothing about the servers or the cache.
         if failed and self._excused < len(self._doubted):
             self._excused += 1
         else:
             self._stalls += 1
-        if self._stalls > self._store.servers + _STALLS_WITH_CACHE:
+        if action is Action.FAIL or self._stalls > self._store.servers + _STALLS_WITH_CACHE:
             self.finish(error)
             return
         self.retries.append(str(error))
-        self._trusts_cache &= not isinstance(error, CacheError)
+        self._trusts_cache &= action is not Action.RETRY_WITHOUT_CACHE
         # Avoid a server that is at fault, unless only in another file's row. A neighbour that is
         # at fault rests, so no request need avoid it.
         if sender is not None and not failed and error.row in (None, self.row.version):
@@ -287,7 +288,7 @@ class OpenRequest:
         self._feeds += 1
         self._rewind(self.reached, frozenset(suspects))
 
-    def _rewind(self, start: int, avoid: frozenset[int]) -> None:
+    def _rewind(self, start: int, avoid: frozenset[SenderId]) -> None:
         """Drop the queued steps, and have the scheduler plan a new attempt from `start`."""
         self._attempt, self._avoid = self._attempt + 1, self._avoid | avoid
         self._steps.clear()
@@ -305,8 +306,13 @@ class OpenRequest:
         one leg go as a share with that leg's plan and objects, and then as the numbers 1 and 2.
         """
         step: Step | int = part.step
-        objects = source.objects
-        if isinstance(step, Share):
+        objects, readers, edition, announce = source.objects, None, 0, list[Bundle]()
+        if isinstance(step, Excerpt):
+            edition = step.edition
+        elif isinstance(step, Share):
+            readers = len(issued.parts)
+            if issued.opening and part is issued.parts[0]:
+                announce = _bundles(issued, step)
             if isinstance(last, Share) and last.plan is step.plan and last.leg == step.leg:
                 step, objects = step.slice, {}
             else:
@@ -325,17 +331,18 @@ class OpenRequest:
             objects=objects,
             first_block=first,
             checksums=checksums,
-            announce=_senders(issued) if issued.opening and part is issued.parts[0] else (),
-            readers=len(issued.parts),
+            announce=tuple(announce),
+            readers=readers,
+            edition=edition,
             popular=issued.popular,
             seconds=issued.seconds,
         )
         return assignment.model_dump_json().encode() + b"\n"
 
 
-def _senders(issued: Round) -> tuple[int, ...]:
-    """Those from which the relay fetches a round's bundles."""
-    step = issued.parts[0].step
-    adder = step.plan.legs[step.leg].adder(step.slice) if isinstance(step, Share) else None
-    senders = tuple(issued.loads.senders)
-    return senders if adder is None else (adder, *filter(user_of, senders))
+def _bundles(issued: Round, share: Share) -> list[Bundle]:
+    """Those that the relay fetches for a round. In a summed leg only the adder sends one."""
+    adder = share.plan.legs[share.leg].adder(share.slice)
+    sending = (j for j in issued.loads.senders if adder is None or isinstance(j, User))
+    senders = [*([] if adder is None else [adder]), *sending]
+    return [Bundle(sender, share.leg, share.slice) for sender in senders]

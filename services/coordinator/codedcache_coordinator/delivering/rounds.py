@@ -18,19 +18,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from codedcache.errors import CodedCacheError, NotFoundError
+from codedcache.identity import User
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Network, Plan
-from codedcache.plans.senders import sender_of
 from codedcache.scheduling.events import Conditions, Event, Progressed, Refused, Round, Stocked
 from codedcache.scheduling.scheduler import Scheduler
 from codedcache.scheduling.states import State
 from codedcache.shortages import exhaustion
 from codedcache.web.background import Background
 from codedcache.web.logs import log, working_on
-from codedcache.web.member import COORDINATOR
 from codedcache.web.tasks import each
 from codedcache.wire.jobs import RowObjects, SendJob
 from codedcache.wire.records import RowVersion
+from codedcache.wire.remedies import COORDINATOR
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.delivering.delivery import Delivery
 from codedcache_coordinator.delivering.open_requests import OpenRequests
@@ -190,7 +190,7 @@ class Rounds:
             return frozenset()
         live = Network(plan.down).live(plan.store) if any(plan.loads) else []
         for delivery in deliveries:
-            delivery.job.involve([*live, *map(sender_of, plan.shared)])
+            delivery.job.involve([*live, *map(User, plan.shared)])
         served = [delivery.id for delivery in deliveries]
         order = SendJob(plan=plan, objects=objects, deliveries=served)
         if plan.shared:

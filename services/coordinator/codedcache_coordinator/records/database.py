@@ -29,7 +29,7 @@ from codedcache.shortages import disk_shortage
 from codedcache.web.disk_pools import on_disk
 from codedcache.web.disk_watch import Disk
 from codedcache.web.logs import log
-from codedcache.web.member import COORDINATOR
+from codedcache.wire.remedies import COORDINATOR
 from codedcache_coordinator.records.growth import could_grow
 
 Change = Callable[[sqlite3.Connection], object]

@@ -47,12 +47,10 @@ class OwnServers(Servers):
         reply = await self._nodes.call(name, "GET", counts_path(works))
         return parse_answer(list[Traffic], reply, name)
 
-    def blame(self, error: CodedCacheError) -> int | None:
-        """A user's word is only a reason to look. A server reports its own damage."""
-        silent = isinstance(error, UnavailableError) and not isinstance(error, ShortageError)
-        if silent and error.node in self.store.names:
-            self._nodes.check(error.node)
-        return super().blame(error)
+    def blame(self, server: int, error: CodedCacheError) -> None:
+        """That is only a reason to look. A server reports its own damage."""
+        if isinstance(error, UnavailableError) and not isinstance(error, ShortageError):
+            self._nodes.check(self.store.names[server])
 
     async def recall(self, row: RowVersion, position: int) -> bytes | None:
         for name in filter(self._nodes.up, self.store.names):

@@ -1,11 +1,12 @@
 """Noting what a user's failed attempt says about the cluster, so that others are spared it.
 
-`request.OpenRequest` calls this with each failure, and then decides whether to try again.
+Each failed read and fill comes here. `codedcache.wire.remedies` has the table of what is done.
 """
 
-from codedcache.errors import CacheError, CodedCacheError, DamageError
-from codedcache.plans.senders import sender_of
+from codedcache.errors import CodedCacheError, DamageError
+from codedcache.identity import User
 from codedcache.wire.nodes import Culprits
+from codedcache.wire.remedies import Action, Remedy, remedy_for
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.segment_log import SegmentLog
@@ -22,18 +23,22 @@ class Blame:
     def __init__(self, segment_log: SegmentLog, neighbours: Neighbours, servers: Servers) -> None:
         self._segment_log, self._neighbours, self._servers = segment_log, neighbours, servers
 
-    def note(self, user: int, error: CodedCacheError) -> int | None:
-        """Note the error that `user` has met, and return the sender that is at fault, if one is."""
-        if isinstance(error, CacheError):
-            if self._segment_log.holds(user):
-                self._segment_log.note(user, None)
-            return None
-        if neighbour := self._neighbours.blame(error):
-            return sender_of(neighbour)
-        return self._servers.blame(error)
+    def note(self, user: int, error: CodedCacheError) -> Remedy:
+        """Note the error that `user` has met, and return what is to be done about it."""
+        remedy = remedy_for(error, self._servers.store.names)
+        if remedy.action is Action.RETRY_WITHOUT_CACHE and self._segment_log.holds(user):
+            self._segment_log.note(user, None)
+        elif isinstance(remedy.sender, User):
+            self._neighbours.blame(remedy.sender.number, error)
+        elif remedy.sender is not None and self._servers.outage():
+            # It is the line that has failed, and no other server would do better.
+            return Remedy(False, Action.RETRY)
+        elif remedy.sender is not None:
+            self._servers.blame(remedy.sender, error)
+        return remedy
 
     def convict(self, culprits: Culprits) -> None:
         """Have the neighbours that sent wrong bytes rest, and fetch those rows anew."""
         for user in culprits.users:
             error = DamageError(f"User {user} sent wrong bytes.", node=str(user))
-            self._neighbours.blame(error, culprits.rows)
+            self._neighbours.blame(user, error, culprits.rows)

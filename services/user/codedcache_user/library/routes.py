@@ -15,12 +15,12 @@ from codedcache.web.ranges import UnsatisfiableError, content_range, parse_range
 from codedcache.web.rules import Rule
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
-from codedcache_user import listings, webdav
-from codedcache_user.listings import Entry
-from codedcache_user.media import media_type
+from codedcache_user.library import listings, webdav
+from codedcache_user.library.listings import Entry
+from codedcache_user.library.media import media_type
+from codedcache_user.library.reader import Reader, Shared
+from codedcache_user.library.stream import Stream
 from codedcache_user.node import UserNode
-from codedcache_user.reading import Reader
-from codedcache_user.stream import Stream
 
 RULES = (
     Rule("/", ["PROPFIND"], users=True, limit=MAX_PROPFIND_BYTES),
@@ -30,7 +30,7 @@ RULES = (
 
 def library_routes(node: UserNode) -> APIRouter:
     """The routes under /files/. A GET of a file becomes a `Reader`, which `Stream` runs."""
-    router = APIRouter(tags=["library"])
+    router, shared = APIRouter(tags=["library"]), Shared(node)
 
     async def find(name: str, request: Request) -> list[Entry]:
         """A file; or a folder, followed by what is in it."""
@@ -107,7 +107,7 @@ def library_routes(node: UserNode) -> APIRouter:
             return Response(headers=headers)
         # "From here on" is how players and probes ask, and they often hang up soon.
         declared = status == 200 or not request.headers["range"].rstrip().endswith("-")
-        return Stream(status, headers, Reader(node, user, info, start, stop, declared))
+        return Stream(status, headers, Reader(shared, user, info, start, stop, declared))
 
     methods = ["OPTIONS", "PROPFIND", *webdav.CHANGES]
     for path in ("/", "/files", "/files/", "/files/{name:name}"):

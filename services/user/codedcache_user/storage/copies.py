@@ -17,7 +17,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
 from codedcache.disk import FORMAT, is_loss
@@ -25,10 +25,7 @@ from codedcache.errors import ShortageError
 from codedcache.scheduling.reading import LEAST_AHEAD, MOST_AHEAD
 from codedcache.web.disk_pools import on_disk
 from codedcache.web.disk_watch import Disk
-from codedcache_user.budget import Budget
-
-if TYPE_CHECKING:
-    from codedcache_user.reading import Supply
+from codedcache_user.storage.budget import Budget
 
 _FRESH_BYTES = 6 << 20
 _MOST_IN_MEMORY = 64 << 20
@@ -103,8 +100,6 @@ class Copy:
     extents: list[Extent] = field(default_factory=list)
     """In order, and none within another."""
     cursors: set[Cursor] = field(default_factory=set)
-    supplies: list["Supply"] = field(default_factory=list)
-    """The open requests that are filling its gaps."""
     run: tuple[int, int] = (0, 0)
     """The range that its last few readers have read, one after another."""
 

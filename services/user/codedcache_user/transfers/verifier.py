@@ -5,21 +5,19 @@ import hashlib
 from codedcache.checksums import BLOCK, CHECKSUM, block_checksums, blocks_in
 from codedcache.coding.ndarrays import Bytes
 from codedcache.errors import CacheError, DamageError
-from codedcache.wire.nodes import Ticket
 
 
 class Verifier:
     """The gate between a request's decoded bytes and its reader.
 
-    It checks every block against the catalogue. For a `download`, which is a whole file, it also
-    checks the SHA-256 before the last bytes go out. Steps do not end on blocks: after one of
+    It checks every block against the catalogue. Given the `sha256` of a whole file, it also
+    checks that before the last bytes go out. Steps do not end on blocks: after one of
     100 KiB, 64 are let through and 36 are held for the next.
     """
 
-    def __init__(self, ticket: Ticket, *, download: bool) -> None:
-        self._ticket = ticket
-        self._digest = hashlib.sha256() if download else None
-        self.reached = ticket.start
+    def __init__(self, start: int, stop: int, sha256: str | None = None) -> None:
+        self.reached, self._stop, self._sha256 = start, stop, sha256
+        self._digest = hashlib.sha256() if sha256 else None
         self._held = b""
         self.rejected = b""
         """The bytes from `reached` on, if they have just failed their checksums."""
@@ -43,12 +41,12 @@ class Verifier:
         skip = self.reached + len(self._held) - offset
         if skip < 0:
             raise DamageError("The plan skips part of the file.")
-        fresh = data[skip : max(self._ticket.stop - offset, 0)].data
+        fresh = data[skip : max(self._stop - offset, 0)].data
         # Only the block that the last stripe left open is copied.
         missing = -len(self._held) % BLOCK
         pieces = [memoryview(self._held + fresh[:missing]), fresh[missing:]]
         end = self.reached + sum(map(len, pieces))
-        spare = 0 if end == self._ticket.stop else end % BLOCK
+        spare = 0 if end == self._stop else end % BLOCK
         last = pieces.pop() or pieces.pop()
         pieces.append(last[: len(last) - spare])
         pieces = [piece for piece in pieces if piece]
@@ -67,10 +65,6 @@ class Verifier:
             if digest:
                 digest.update(piece)
             reached += len(piece)
-        if (
-            digest
-            and reached == self._ticket.stop
-            and digest.hexdigest() != self._ticket.file.sha256
-        ):
+        if digest and reached == self._stop and digest.hexdigest() != self._sha256:
             raise DamageError("The decoded file does not have the catalogue's SHA-256.")
         self.reached, self._digest = reached, digest

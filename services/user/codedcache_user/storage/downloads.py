@@ -21,7 +21,7 @@ from codedcache.errors import ConflictError
 from codedcache.names import local_path
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.nodes import Ticket
-from codedcache_user.budget import Budget
+from codedcache_user.storage.budget import Budget
 
 
 @dataclass(eq=False)

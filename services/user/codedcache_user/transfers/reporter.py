@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from codedcache.errors import CodedCacheError
 from codedcache.wire.nodes import Progress
+from codedcache_user.node import RETRY_SECONDS
 
-_RETRY_SECONDS = 0.1
 _LATEST_SECONDS = 0.5
 
 
@@ -32,6 +32,14 @@ class Reporter:
             self._urgent.set()
         self.latest = progress
 
+    def note_reader(self, read: int, limit: int, reached: int) -> None:
+        """Note the reader's offset, how far the node will take bytes, and how far it has them."""
+        told = self.told
+        # The coordinator waits while half of what the node may take is unread, or all is sent.
+        hungry = told.read + told.limit <= 2 * reached < read + limit
+        cramped = limit - told.limit > told.limit - reached
+        self.note(Progress(done=self.latest.done, read=read, limit=limit), urgent=hungry or cramped)
+
     async def run(self) -> None:
         """Send reports, one at a time, until it is cancelled."""
         loop = asyncio.get_running_loop()
@@ -47,5 +55,5 @@ class Reporter:
             try:
                 await self._tell(self.told)
             except CodedCacheError:
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(RETRY_SECONDS)
                 self.note(self.latest, urgent=True)

@@ -25,13 +25,13 @@ from codedcache.execution.sending import Sender
 from codedcache.limits import UNLIMITED
 from codedcache.web.app import Service
 from codedcache.web.logs import working_on
-from codedcache.web.member import COORDINATOR
 from codedcache.web.pieces import admit_piece
 from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path
 from codedcache.wire.jobs import SendJob
 from codedcache.wire.problems import parse_answer
+from codedcache.wire.remedies import COORDINATOR
 from codedcache_user.node import UserNode
-from codedcache_user.pacing import Pacer
+from codedcache_user.sharing.pacer import Pacer
 
 _KEPT_PLANS = 32
 

@@ -47,10 +47,6 @@ def selection_of(ranges: Ints) -> Selection:
     return _remembered(ranges.astype(np.int64).tobytes())
 
 
-def first_bytes(size: int) -> Selection:
-    return Selection(np.array([[0, size]]))
-
-
 @lru_cache(maxsize=64)
 def _remembered(ranges: bytes) -> Selection:
     return Selection(np.frombuffer(ranges, np.int64).reshape(-1, 2))

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,22 +14,23 @@ from codedcache.coding.store import Store
 from codedcache.errors import (
     CodedCacheError,
     DamageError,
-    ShortageError,
     UnavailableError,
 )
 from codedcache.execution.inputs import Bundle, Fetch, Payload
+from codedcache.identity import SenderName, User
 from codedcache.plans.senders import sender_name
 from codedcache.web.clock import awake
-from codedcache.web.member import COORDINATOR
 from codedcache.web.peers import Peers
 from codedcache.web.ranges import PACKED, unpack_ranges
 from codedcache.web.tasks import each
+from codedcache.web.transfers import sender_path
 from codedcache.wire.jobs import RowObjects
 from codedcache.wire.nodes import READERS
 from codedcache.wire.pieces import NamedPiece
-from codedcache_user.selections import Selection, first_bytes, selection_of
+from codedcache.wire.problems import error_in
+from codedcache.wire.remedies import RELAY, remedy_for
+from codedcache_user.fetching.selections import Selection, selection_of
 
-RELAY = "relay"
 _AHEAD_BYTES = 12 << 20
 _AHEAD_ITEMS = 8
 _ROOM_BYTES, _MOST_ROOMS = 20 << 20, 4
@@ -44,8 +46,7 @@ Item = TypeVar("Item")
 class Wanted(NamedTuple):
     """Ranges of one bundle or piece, as the relay is asked for them."""
 
-    server: str
-    """The name of its sender, which may be a user."""
+    sender: SenderName
     path: str
     selection: Selection
     headers: Mapping[str, str] = {}
@@ -71,7 +72,7 @@ class Source(NamedTuple):
             row = self.objects[source.row]
             named = NamedPiece.in_row(self.store, row, source.piece, self.edition)
             path = named._replace(digest=digest).path
-        selection = first_bytes(CHECKSUM) if digest else selection_of(fetch.ranges)
+        selection = selection_of(np.array([[0, CHECKSUM]]) if digest else fetch.ranges)
         return Wanted(sender, path, selection, self.headers)
 
 
@@ -165,13 +166,14 @@ class Fetcher:
                 task.cancel()
             await asyncio.gather(*left, return_exceptions=True)
 
-    async def announce(self, servers: Sequence[str], path: str, headers: Mapping[str, str]) -> None:
-        """Have the relay fetch these senders' bundles now, by asking for one byte of each.
+    async def announce(self, source: Source, bundles: Sequence[Bundle]) -> None:
+        """Have the relay fetch these bundles now, by asking for one byte of each.
 
         A failure is left for the real request to meet.
         """
-        one, headers = first_bytes(1), {**headers, READERS: "0"}
-        await each(self._get(Wanted(server, path, one, headers), 0) for server in servers)
+        source = source._replace(headers={**source.headers, READERS: "0"})
+        first = np.array([[0, 1]])
+        await each(self._get(source.wanted(Fetch(bundle, first)), 0) for bundle in bundles)
 
     async def fetch(self, wanted: Wanted) -> Payload:
         parts = range(len(wanted.selection.requests))
@@ -180,35 +182,43 @@ class Fetcher:
 
     async def _persist(self, wanted: Wanted, part: int) -> list[memoryview]:
         """Wait for a relay that is restarting."""
-        limit, pause, server = None, 0.05, wanted.server
+        limit, pause = None, 0.05
         while True:
             try:
                 return await self._get(wanted, part)
             except CodedCacheError as error:
-                if error.node == COORDINATOR:
-                    # A relay that has just started does not know the servers yet.
-                    pass
-                elif server.isdigit() and not error.node and error.status in _MISSHAPEN:
-                    raise DamageError(f"User {server} sent too few bytes.", node=server) from error
-                elif error.node != RELAY:
-                    raise
-                elif error.__cause__ is None and not isinstance(error, ShortageError):
-                    # A proxy answered in its own words, so it is the server that has failed.
-                    kind = UnavailableError if error.status >= 500 else CodedCacheError
-                    raise kind(f"The relay got no bundle from {server}.", node=server) from error
                 limit = limit or awake() + self._patience
-                if awake() > limit:
+                if not remedy_for(error).wait or awake() > limit:
                     raise
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
     async def _get(self, wanted: Wanted, part: int) -> list[memoryview]:
-        url = f"{self._relay}/v1/servers/{wanted.server}/{wanted.path}"
+        url = f"{self._relay}{sender_path(wanted.sender)}/{wanted.path}"
         ranges, stated = wanted.selection.requests[part]
         headers = {"Range": stated, "Accept": f"{PACKED}, */*", **wanted.headers}
         if READERS in headers and part < len(wanted.selection.requests) - 1:
             # The relay counts a user as served by its last request.
             headers[READERS] = "0"
-        reply = await self._peers.request("GET", url, RELAY, headers=headers, waits=_QUEUE_WAITS)
-        self.received += reply.received
-        return unpack_ranges(ranges, reply.status, reply.headers, await reply.read())
+        refusal = partial(_refusal, wanted.sender)
+        try:
+            reply = await self._peers.request(
+                "GET", url, RELAY, headers=headers, waits=_QUEUE_WAITS, refusal=refusal
+            )
+            self.received += reply.received
+            return unpack_ranges(ranges, reply.status, reply.headers, await reply.read())
+        except CodedCacheError as error:
+            if (
+                isinstance(user := wanted.sender, User)
+                and not error.node
+                and error.status in _MISSHAPEN
+            ):
+                raise DamageError(f"User {user} sent too few bytes.", node=str(user)) from error
+            raise
+
+
+def _refusal(sender: SenderName, status: int, body: bytes, _: str) -> CodedCacheError:
+    """The error in the relay's answer. One in a proxy's own words means that the sender failed."""
+    kind = UnavailableError if status >= 500 else CodedCacheError
+    hint = "; if it is an nginx, give it this release's deploy/nginx.conf" * (status == 404)
+    return error_in(body) or kind(f"The relay got no bundle from {sender}{hint}.", node=str(sender))

@@ -14,8 +14,8 @@ from codedcache.limits import MAX_PROPFIND_BYTES
 from codedcache.web.conditions import http_date, validators
 from codedcache.web.gate import problem_response, refusal
 from codedcache.web.rules import READS
-from codedcache_user.listings import HEADERS, Entry, printable
-from codedcache_user.media import media_type
+from codedcache_user.library.listings import HEADERS, Entry, printable
+from codedcache_user.library.media import media_type
 
 CHANGES = "PUT", "POST", "PATCH", "DELETE", "MKCOL", "COPY", "MOVE", "PROPPATCH", "LOCK", "UNLOCK"
 OPTIONS = {"DAV": "1", "Allow": ", ".join(READS), "MS-Author-Via": "DAV"}

@@ -21,7 +21,7 @@ from codedcache.scheduling.cuts import Uplink
 from codedcache.scheduling.quotas import choose_quotas
 from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import DEADLINE
-from codedcache_user.fetching import Fetcher, Source, Wanted, deadline
+from codedcache_user.fetching.fetcher import Fetcher, Source, Wanted, deadline
 
 STRIPES_AHEAD = 4
 """Few, since a neighbour's deliveries queue behind them."""

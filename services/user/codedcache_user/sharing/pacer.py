@@ -4,8 +4,8 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 
-PAYLOAD_SHARE = 1448 / 1514
-"""Of a full Ethernet frame. The owner's rate is the link's, so the headers count towards it."""
+from codedcache_user.node import PAYLOAD_SHARE
+
 _HEAD_BYTES = 256
 _CHUNK_SECONDS, _MOST_CHUNK_BYTES = 0.02, 256 << 10
 _BURST_SECONDS = 0.05

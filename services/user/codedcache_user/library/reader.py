@@ -8,16 +8,18 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Awaitable, Callable
+from weakref import WeakKeyDictionary
 
 from codedcache.checksums import BLOCK, blocks_in
 from codedcache.errors import DamageError
 from codedcache.scheduling.reading import read_ahead
-from codedcache.web.logs import log
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import StreamOrder
-from codedcache_user.keeping import Copy
+from codedcache_user.library.buffers import Buffers
 from codedcache_user.node import UserNode
-from codedcache_user.receiving import Reception, Verified, open_request
+from codedcache_user.storage.copies import Copy
+from codedcache_user.transfers.decoder import Verified
+from codedcache_user.transfers.transfer import Transfer
 
 _CHUNK = 8 * BLOCK
 _MOST_BEYOND = 8 << 20
@@ -25,28 +27,51 @@ _MOST_LOSSES = 3
 Write = Callable[[memoryview], Awaitable[None]]
 
 
+class Shared:
+    """What a node's readers share: the memory for sending, and the transfers under way."""
+
+    def __init__(self, node: UserNode) -> None:
+        self.node, self.buffers = node, Buffers()
+        self._transfers: WeakKeyDictionary[Copy, list[Transfer]] = WeakKeyDictionary()
+
+    def bringing(self, copy: Copy, offset: int) -> Transfer | None:
+        """A transfer that will reach this offset without waiting for its readers."""
+        under_way = self._transfers.get(copy, ())
+        return next((t for t in under_way if t.brings(offset) and offset <= t.limit), None)
+
+    def start(self, copy: Copy, order: StreamOrder, *, outlives: bool) -> Transfer:
+        async def keep(verified: Verified) -> None:
+            if verified.chunks:
+                await self.node.kept.add(copy, verified.start, verified.chunks, verified.checksums)
+
+        transfer, under_way = Transfer(self.node, order, keep), self._transfers.setdefault(copy, [])
+        under_way.append(transfer)
+        transfer.start(outlives=outlives).add_done_callback(lambda _: under_way.remove(transfer))
+        return transfer
+
+
 class Reader:
     """One HTTP client's read of the bytes from `start` up to `stop` of a file.
 
-    It takes them from the node's `Copy`. Where the copy has a gap, it starts or joins a `Supply`,
+    It takes them from the node's `Copy`. Where the copy has a gap, it starts or joins a `Transfer`,
     which asks the cluster for those bytes.
     """
 
     def __init__(
-        self, node: UserNode, user: int, file: FileInfo, start: int, stop: int, declared: bool
+        self, shared: Shared, user: int, file: FileInfo, start: int, stop: int, declared: bool
     ) -> None:
         """`declared` says whether the client has named the end of what it wants."""
-        self._node, self._user, self._file = node, user, file
+        self._shared, self._node, self._user, self._file = shared, shared.node, user, file
         self._start, self._stop, self._declared = start, stop, declared
         self.offset = self.limit = start
         self._beyond = 0
         """How far to read past the range's end, for the next of a run of adjacent ranges."""
-        self._supply: Supply | None = None
+        self._transfer: Transfer | None = None
 
     @property
     def unsent(self) -> int:
         """How much the kernel may queue for it. All that it queues counts as read."""
-        return self._node.buffers.unsent(self._node.kept.readers) if self._declared else BLOCK
+        return self._shared.buffers.unsent(self._node.kept.readers) if self._declared else BLOCK
 
     async def run(self, write: Write) -> None:
         """Give `write` the range, a chunk at a time. It must return only once it is rid of each."""
@@ -78,29 +103,26 @@ class Reader:
         """Fail before the first byte, and not at the first gap, if the site lacks a part."""
         gap = copy.gap(self._start, self._stop)
         if self._start < gap < self._stop:
-            self._follow(
-                supply := Supply(
-                    self._node, copy, self._order(copy, gap, self._stop, gap + BLOCK), False
-                )
-            )
+            order = self._order(copy, gap, self._stop, gap + BLOCK)
+            self._follow(transfer := self._shared.start(copy, order, outlives=False))
             while not copy.at(gap):
-                await supply.more(gap)
+                await transfer.more(gap)
 
     async def _await_bytes(self, copy: Copy) -> None:
         """Return when the copy has its next bytes."""
-        supply = self._look_ahead(copy)
+        transfer = self._look_ahead(copy)
         while not copy.at(self.offset):
-            assert supply is not None
+            assert transfer is not None
             began = time.monotonic()
-            await supply.more(self.offset)
+            await transfer.more(self.offset)
             self._node.waited += time.monotonic() - began
-            supply = self._look_ahead(copy)
+            transfer = self._look_ahead(copy)
 
     async def _send_chunk(self, copy: Copy, digest: "hashlib._Hash | None", write: Write) -> bool:
         """Returns False if the disk has lost the bytes."""
         # Chunks start small, so that little counts as read that has not been.
         wanted = _CHUNK if self._declared else min(max(self.offset - self._start, BLOCK), _CHUNK)
-        with self._node.buffers.chunk(wanted) as size:
+        with self._shared.buffers.chunk(wanted) as size:
             stop = min(self._stop, (self.offset + size) // BLOCK * BLOCK)
             if not (chunk := await self._node.kept.read(copy, self.offset, stop)):
                 return False
@@ -115,7 +137,7 @@ class Reader:
         self.offset += len(chunk)
         return True
 
-    def _look_ahead(self, copy: Copy) -> "Supply | None":
+    def _look_ahead(self, copy: Copy) -> Transfer | None:
         """See to it that the first gap within reach is being filled, and return what fills it."""
         ahead = read_ahead(self.offset - self._start, self._declared)
         self.limit = self.offset + min(ahead, self._node.kept.share)
@@ -123,14 +145,15 @@ class Reader:
         # Reading beyond the range waits until half of that is used up, so it goes in fewer steps.
         near = min(self.limit, self._stop + self._beyond // 2, goal)
         gap = copy.gap(self.offset, near)
-        if gap < near and not (self._supply and self._supply.brings(gap)):
-            under_way = (s for s in copy.supplies if s.brings(gap) and gap <= s.limit)
+        if gap < near and not (self._transfer and self._transfer.brings(gap)):
             order = self._order(copy, gap, goal, self.limit)
+            # A short one goes on after its reader, for the next of a run of ranges.
             outlives = self._stop < goal <= self.limit
-            self._follow(next(under_way, None) or Supply(self._node, copy, order, outlives))
-        if self._supply:
-            self._supply.keep_pace()
-        return self._supply
+            under_way = self._shared.bringing(copy, gap)
+            self._follow(under_way or self._shared.start(copy, order, outlives=outlives))
+        if self._transfer:
+            self._transfer.keep_pace()
+        return self._transfer
 
     def _order(self, copy: Copy, gap: int, goal: int, limit: int) -> StreamOrder:
         return StreamOrder(
@@ -144,92 +167,10 @@ class Reader:
             begun=self.offset > self._start,
         )
 
-    def _follow(self, supply: "Supply | None") -> None:
-        if supply:
-            supply.readers.add(self)
-        if self._supply and self._supply is not supply:
-            self._supply.leave(self)
-        self._supply = supply
-
-
-class Supply:
-    """One request that fills a gap in a copy, for the readers that are waiting for that gap.
-
-    It opens the request at the coordinator, and runs its `Reception`. It ends when its readers have
-    all gone, unless it is a short one that `outlives` them for the next of a run of ranges.
-    """
-
-    def __init__(self, node: UserNode, copy: Copy, order: StreamOrder, outlives: bool) -> None:
-        self._node, self._copy, self._outlives = node, copy, outlives
-        self._reached, self._stop, self.limit = order.start, order.stop or 0, order.limit or 0
-        self.readers: set[Reader] = set()
-        self._reception: Reception | None = None
-        self._changed = asyncio.Event()
-        self._error: Exception | None = None
-        copy.supplies.append(self)
-        self._task = node.member.background.start(self._run(order))
-
-    def brings(self, offset: int) -> bool:
-        return self._reached <= offset < self._stop and not self._error
-
-    async def more(self, offset: int) -> None:
-        """Wait for its next bytes. If it fails before it has brought `offset`, raise the cause.
-
-        So only a reader that was waiting hears of a failure. Any other asks again when it must.
-        """
-        self._changed.clear()
-        await self._changed.wait()
-        if self._error and self._reached <= offset:
-            raise self._error
-
-    def keep_pace(self) -> None:
-        """Tell the request how far its readers have come.
-
-        With no reader left, all that has come counts as read, so that the request runs out.
-        """
-        self.limit = max([self.limit, *(reader.limit for reader in self.readers)])
-        if self._reception:
-            taken = max((reader.offset for reader in self.readers), default=self._reached)
-            self._reception.reader_at(taken, self.limit)
-
-    def leave(self, reader: Reader) -> None:
-        self.readers.remove(reader)
-        if self._reception and self._abandoned():
-            self._withdraw()
-            self._task.cancel()
-        else:
-            self.keep_pace()
-
-    def _abandoned(self) -> bool:
-        return not (self.readers or self._outlives or self._reached == self._stop)
-
-    def _withdraw(self) -> None:
-        if self in self._copy.supplies:
-            self._copy.supplies.remove(self)
-
-    async def _run(self, order: StreamOrder) -> None:
-        try:
-            ticket = await open_request(self._node, order)
-            self._reception = Reception(self._node, ticket, order)
-            if self._abandoned():
-                # The reception must begin, so that it tells the coordinator when it is stopped.
-                self._withdraw()
-                self._task.cancel()
-            self.keep_pace()
-            await self._reception.run(self._keep)
-        except Exception as error:
-            log.warning("User %d could not fetch %r: %s", order.user, order.file, error)
-            self._error = error
-        finally:
-            self._withdraw()
-            self._changed.set()
-
-    async def _keep(self, verified: Verified) -> None:
-        if verified.chunks:
-            await self._node.kept.add(
-                self._copy, verified.start, verified.chunks, verified.checksums
-            )
-            self._reached = verified.start + sum(map(len, verified.chunks))
-            if not self.readers:
-                self.keep_pace()
-            self._changed.set()
+    def _follow(self, transfer: Transfer | None) -> None:
+        last, self._transfer = self._transfer, transfer
+        if transfer:
+            transfer.readers.add(self)
+        if last and last is not transfer:
+            last.readers.remove(self)
+            last.keep_pace()

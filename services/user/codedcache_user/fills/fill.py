@@ -18,11 +18,11 @@ from codedcache.web.logs import log
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.jobs import FillJob
 from codedcache.wire.nodes import FILL
-from codedcache_user.borrowing import STRIPES_AHEAD, Borrower
-from codedcache_user.budget import Reservation
-from codedcache_user.cache import Cache, stripe_checksum
-from codedcache_user.fetching import Source, Wanted
+from codedcache_user.fetching.fetcher import Source, Wanted
+from codedcache_user.fills.borrower import STRIPES_AHEAD, Borrower
 from codedcache_user.node import UserNode, return_freed_memory
+from codedcache_user.storage.budget import Reservation
+from codedcache_user.storage.cache import Cache, stripe_checksum
 
 _BORROWED = -1
 """Stands in for a home, for the units that neighbours have a part in."""

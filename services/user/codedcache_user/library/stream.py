@@ -9,7 +9,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.web.gate import problem_response
 from codedcache.web.logs import log
 from codedcache.web.serving import limit_unsent
-from codedcache_user.reading import Reader
+from codedcache_user.library.reader import Reader
 
 
 class Stream(Response):

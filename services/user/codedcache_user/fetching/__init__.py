@@ -1,0 +1,1 @@
+"""Getting bytes through the relay: `fetcher` asks for the ranges that `selections` works out."""

@@ -1,0 +1,1 @@
+"""Filling a cache: `fill` fetches what it lacks, and `borrower` deals that out to neighbours."""

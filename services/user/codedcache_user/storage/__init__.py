@@ -1,0 +1,7 @@
+"""What a node has on its disk.
+
+cache       a user's part of the placement
+copies      what has been decoded for readers
+downloads   the files that `deliver` has saved
+budget      the room that copies and downloads share
+"""
