@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,6 +62,14 @@ def wait_for_nodes(client: Client, users: int) -> None:
                 f"These nodes did not come up: {', '.join(missing)}; see their logs."
             )
         time.sleep(0.25)
+
+
+def serving(client: Client) -> AbstractContextManager[Client]:
+    """A client of whatever serves the users: the coordinator, or if it has none, its only site."""
+    status = client.status()
+    if len(status.sites) != 1 or any(node.role == "user" for node in status.nodes):
+        return nullcontext(client)
+    return client.site(status.sites[0].name)
 
 
 def fill_caches(

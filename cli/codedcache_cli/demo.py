@@ -26,6 +26,7 @@ from codedcache_cli.delivering import (
     check_out,
     deliver_files,
     fill_caches,
+    serving,
     wait_for_nodes,
 )
 from codedcache_cli.library import Storing, Tally
@@ -91,6 +92,7 @@ class Demo:
                 if name not in slots:
                     raise _unknown(name, min(slots.values()))
             placement = fill_caches(client, self.caches, users, self.route.scheme, weights)
+            client = stack.enter_context(serving(client))
             return placement, deliver_files(client, requests, self.route, self.out)
 
     def _files(self, samples: Path) -> dict[str, Path]:

@@ -47,6 +47,7 @@ class Client:
         if not url.startswith(("http://", "https://")):
             raise UsageError(f"{url!r} is not a coordinator's URL; give one like http://host:8000.")
         self._url, self._token = url.rstrip("/"), load_token(token, None)
+        self._ca = ca
         try:
             verify = (
                 ssl.create_default_context(cafile=ca) if ca or url.startswith("https") else None
@@ -195,6 +196,16 @@ class Client:
 
     def status(self) -> api.Status:
         return self._call(api.Status, "GET", "/status")
+
+    def site(self, name: str) -> Self:
+        """A client of one of the origin's sites, for its deliveries, reports and traffic.
+
+        It has only the users' token, and must be closed like any other.
+        """
+        url = next((site.url for site in self.status().sites if site.name == name), None)
+        if not url:
+            raise NotFoundError(f"No site {name!r} has joined; `codedcache status` lists them.")
+        return type(self)(url, user_token(self._token), ca=self._ca)
 
     def scrub(self) -> api.ScrubReport:
         """Check every block on every server, and report the damage."""

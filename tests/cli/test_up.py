@@ -65,6 +65,19 @@ def test_without_it_the_node_stays_down(tmp_path):
         assert "estart" not in said()
 
 
+def test_with_a_site_the_same_commands_work_and_the_choice_is_remembered(tmp_path):
+    env = clean_environment(CODEDCACHE_STATE=str(tmp_path / "state"))
+    (tmp_path / "a").write_bytes(b"kept")
+    with up(tmp_path, "--site"):
+        for command in ["put a", "place --cache 50%", "deliver --out out", "get a -o b"]:
+            done = run(*command.split(), env=env, cwd=tmp_path)
+            assert done.returncode == 0, done.stderr
+    assert (tmp_path / "out/1/a").read_bytes() == (tmp_path / "b").read_bytes() == b"kept"
+    with up(tmp_path), Client.connect(tmp_path / "state") as client:
+        (site,) = client.status().sites
+        assert (site.up, site.url) == (True, node(tmp_path, "site")["url"])
+
+
 def test_a_cluster_keeps_its_ports_and_an_added_server(tmp_path):
     env = clean_environment(CODEDCACHE_STATE=str(tmp_path / "state"))
     with up(tmp_path) as said:

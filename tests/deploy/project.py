@@ -20,9 +20,10 @@ USERS = [name for name in NODES if name.startswith("user-")]
 
 
 class Project:
-    def __init__(self, program, folder):
-        self.name = f"codedcache-test-{secrets.token_hex(4)}"
-        self.command = [*program, "--project-name", self.name, "--file", str(FILE)]
+    def __init__(self, program, folder, file=FILE):
+        self.name, self.program = f"codedcache-test-{secrets.token_hex(4)}", program
+        self.command = [*program, "--project-name", self.name, "--file", str(file)]
+        self.command += ["--project-directory", str(ROOT)]
         # In place of the developer's own .env.
         (folder / "empty.env").touch()
         self.command += ["--env-file", str(folder / "empty.env")]

@@ -12,11 +12,14 @@ import httpx
 import pytest
 
 from codedcache.client import Client
+from codedcache.coding.store import Store
 from codedcache.errors import UnavailableError
 from codedcache.tokens import user_token
+from codedcache_cli.deployment.cluster import Deployment
+from codedcache_cli.deployment.compose import compose_file
 from tests.cluster.harness import content, eventually
 from tests.deploy.engine import docker
-from tests.deploy.project import NODES, SERVERS, USERS, built_project
+from tests.deploy.project import NODES, SERVERS, USERS, Project, built_project
 from tests.deploy.walkthrough import check_walkthrough, commands
 
 pytestmark = pytest.mark.compose
@@ -72,6 +75,24 @@ def test_the_image_has_the_kernel_and_no_tools_or_root(built):
     assert path != "numpy"
     assert rest == ["10001", "None", "None"]
     print(f"The image takes {int(docker('inspect', '--format={{.Size}}', built.name)):,} bytes.")
+
+
+def test_a_site_runs_the_demo_and_serves_its_users_with_the_origin_stopped(built, tmp_path):
+    file = tmp_path / "site.yml"
+    file.write_text(compose_file(Deployment(Store(2, 1), 2, site=True)))
+    project = Project(built.program, tmp_path, file)
+    project.environment["CODEDCACHE_IMAGE"] = built.name
+    try:
+        assert "peak load" in project.up()
+        with connect(project) as client:
+            (site,), (first, *_) = client.status().sites, client.files()
+        assert (site.up, len(site.nodes)) == (True, 2)
+        url, auth = f"{project.url('user-1')}/files/{first.name}", ("", project.token("site"))
+        for _ in range(2):
+            assert sha256(httpx.get(url, auth=auth, trust_env=False).content) == first.sha256
+            project.compose("stop", "coordinator", "server-a", "server-b", "server-p")
+    finally:
+        project.remove()
 
 
 def test_the_coordinator_starts_before_the_servers_exist(built):

@@ -53,6 +53,17 @@ def test_each_node_of_another_shape_advertises_its_own_name(command):
 
 
 @both
+def test_with_a_site_the_users_call_only_that(command):
+    text = written(command, *OTHER_SHAPE, "--site")
+    assert written(*shlex.split(text.splitlines()[2].removeprefix("#   codedcache"))) == text
+    services = yaml.safe_load(text)["services"]
+    assert "relay" not in str(services)
+    assert services["site"]["command"] == "serve site --name site --advertise http://site:8000"
+    assert "operator-token" not in str(services["site"])
+    assert services["user-2"]["command"].endswith("--coordinator http://site:8000")
+
+
+@both
 def test_no_user_shares_a_network_with_a_storage_server(command):
     found = nodes(command)
     for name, node in found.items():

@@ -135,12 +135,12 @@ def deliver(
     """Serve many users in one coded delivery."""
     from codedcache_cli import reports
     from codedcache_cli.asking import Asking
-    from codedcache_cli.delivering import Route, check_out, deliver_files, raise_failures
+    from codedcache_cli.delivering import Route, check_out, deliver_files, raise_failures, serving
 
     asking = Asking(requests, requests_file, demand, seed)
     route = Route(scheme, o.server_names(down), o.link_speeds(link), site_link, favour)
     check_out(out)
-    with o.connect(state, url) as client:
+    with o.connect(state, url) as origin, serving(origin) as client:
         status = client.status()
         users = max((int(n.name) for n in status.nodes if n.role == "user"), default=1)
         asked = asking.resolve({file.name: file.slot for file in client.files()}, users)

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from codedcache_cli.deployment.cluster import Deployment
 
 Users = Annotated[int, Option(help="Users, each a container.")]
+Site = Annotated[
+    bool, Option("--site", help="Serve the users from a site, in place of a lone relay.")
+]
 
 
 def compose(
@@ -18,12 +21,13 @@ def compose(
     users: Users = 8,
     layout: o.Layout = None,
     code: o.Code = None,
+    site: Site = False,
 ) -> None:
     """Print a Compose file for a cluster of this shape. Save it beside the Dockerfile."""
     from codedcache_cli.deployment.compose import compose_file
 
     deployment = _deployment(
-        users, data_servers=data_servers, parity=parity, layout=layout, code=code
+        users, site, data_servers=data_servers, parity=parity, layout=layout, code=code
     )
     print(compose_file(deployment), end="")
 
@@ -34,19 +38,20 @@ def stack(
     users: Users = 8,
     layout: o.Layout = None,
     code: o.Code = None,
+    site: Site = False,
 ) -> None:
     """Print a Docker Swarm stack file for a cluster of this shape."""
     from codedcache_cli.deployment.stack import stack_file
 
     deployment = _deployment(
-        users, data_servers=data_servers, parity=parity, layout=layout, code=code
+        users, site, data_servers=data_servers, parity=parity, layout=layout, code=code
     )
     print(stack_file(deployment), end="")
 
 
-def _deployment(users: int, **options: object) -> "Deployment":
+def _deployment(users: int, site: bool, **options: object) -> "Deployment":
     from codedcache.coding.store import Store
     from codedcache_cli.deployment.cluster import Deployment
 
     given: dict[str, Any] = o.given(**options)
-    return Deployment(Store(**given), users)
+    return Deployment(Store(**given), users, site)

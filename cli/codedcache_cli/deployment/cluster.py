@@ -1,7 +1,8 @@
 """The containers of a cluster, as far as Compose and Swarm agree on them.
 
 Storage servers are on the network `storage` alone and users on `site` alone. Only the coordinator
-and the relay are on both. The relay and the users are never given the operator's token.
+and the relay are on both. The relay and the users are never given the operator's token. `serve
+site` may take the relay's place, and the users then call nothing else.
 """
 
 from dataclasses import asdict, dataclass
@@ -22,7 +23,7 @@ class Node:
 
     service: str
     """Its name as a service, which is also its host's name and its volume's."""
-    role: Literal["coordinator", "storage", "relay", "user"]
+    role: Literal["coordinator", "storage", "relay", "site", "user"]
     options: dict[str, object]
 
     @property
@@ -45,6 +46,7 @@ class Deployment:
 
     store: Store
     users: int
+    site: bool = False
 
     def __post_init__(self) -> None:
         if not 1 <= self.users <= MAX_USER_CONTAINERS:
@@ -54,26 +56,37 @@ class Deployment:
             )
 
     @property
+    def front(self) -> Literal["relay", "site"]:
+        """The service through which the users fetch."""
+        return "site" if self.site else "relay"
+
+    @property
     def nodes(self) -> list[Node]:
         def member(service: str) -> dict[str, object]:
             return {"advertise": f"http://{service}:{PORT}"}
 
+        named = {"name": "site"} if self.site else {}
         servers = {f"server-{name.lower()}": name for name in self.store.names}
         users = {f"user-{number}": number for number in range(1, self.users + 1)}
+        at = {"coordinator": f"http://site:{PORT}"} if self.site else {}
         return [
             Node("coordinator", "coordinator", asdict(self.store)),
             *(Node(s, "storage", {"name": name, **member(s)}) for s, name in servers.items()),
-            Node("relay", "relay", member("relay")),
-            *(Node(s, "user", {"name": name, **member(s)}) for s, name in users.items()),
+            Node(self.front, self.front, {**named, **member(self.front)}),
+            *(Node(s, "user", {"name": name, **member(s), **at}) for s, name in users.items()),
         ]
 
     def heading(self, command: str) -> str:
         """A comment that says how to write the same file again."""
         flags = _flags(asdict(self.store) | {"users": self.users})
-        return f"# Written by:\n#   codedcache {command} {flags}"
+        return f"# Written by:\n#   codedcache {command} {flags}{' --site' * self.site}"
+
+    @property
+    def node_settings(self) -> str:
+        return _NODE_SETTINGS.replace("http://relay:", f"http://{self.front}:")
 
 
-NODE_SETTINGS = f"""\
+_NODE_SETTINGS = f"""\
   image: ${{CODEDCACHE_IMAGE:-codedcache}}
   init: true
   read_only: true

@@ -1,6 +1,6 @@
 """The Compose file, for one machine. It keeps to what both Compose 1.29 and Compose v2 accept."""
 
-from codedcache_cli.deployment.cluster import COORDINATOR_URL, NODE_SETTINGS, PORT, Deployment, Node
+from codedcache_cli.deployment.cluster import COORDINATOR_URL, PORT, Deployment, Node
 
 
 def compose_file(deployment: Deployment) -> str:
@@ -8,14 +8,14 @@ def compose_file(deployment: Deployment) -> str:
     services = "\n".join(map(_service, nodes))
     volumes = "\n".join(f"  {node.service}:" for node in nodes)
     # The demo itself waits for every node but the relay, for which another cache may stand in.
-    awaited = {node.service: "started" for node in nodes} | {"relay": "healthy"}
+    awaited = {node.service: "started" for node in nodes} | {deployment.front: "healthy"}
     started = "\n".join(f"      {s}: {{condition: service_{c}}}" for s, c in awaited.items())
     return f"""\
 # A whole cluster on one machine: `docker compose up`. docs/docker.md explains it.
 {deployment.heading("compose")}
 
 x-container: &container
-{NODE_SETTINGS}
+{deployment.node_settings}
     CODEDCACHE_URL: {COORDINATOR_URL}
   pull_policy: never
   security_opt: ["no-new-privileges:true"]

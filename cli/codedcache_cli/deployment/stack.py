@@ -4,7 +4,7 @@ A volume stays on its machine, so every node is pinned to a label. Swarm can pub
 on all of a machine's addresses, so none is published.
 """
 
-from codedcache_cli.deployment.cluster import NODE_SETTINGS, Deployment, Node
+from codedcache_cli.deployment.cluster import Deployment, Node
 
 _SPARE_ADDRESSES = 32
 """For containers that are being replaced, and for those that attach to read."""
@@ -20,7 +20,7 @@ def stack_file(deployment: Deployment) -> str:
 version: "3.8"
 
 x-node: &node
-{NODE_SETTINGS}
+{deployment.node_settings}
 
 x-deploy: &deploy
   # A name leads straight to its container, past the load balancer that drops idle connections.

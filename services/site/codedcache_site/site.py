@@ -71,7 +71,9 @@ class Site:
         shared = copy.database, catalogue, nodes, far, self._activities, self._background, metrics
         self.serving = serving = Serving(policy, window, patience, *shared)
 
-        own = checked_url(settings.advertise, "advertise") if settings.advertise else url
+        self._url = own = (
+            checked_url(settings.advertise, "advertise") if settings.advertise else url
+        )
         self._upstream = OwnUpstream(
             own, origin.boot, peers, nodes, far, lambda: self.relay.state()
         )
@@ -124,6 +126,7 @@ class Site:
             up=not outage,
             last_heard=self.origin.last_heard,
             version=VERSION,
+            url=self._url,
             line_speed=gauges.found_line_speed,
             round_trip=gauges.round_trip,
             line_bytes=self.relay.origins.line_bytes,

@@ -273,6 +273,8 @@ class SiteStatus(Answer):
     last_heard: float
     """When they last did, in seconds since 1970."""
     version: str | None = None
+    url: str | None = None
+    """Where its users reach it. The origin may not be able to."""
     line_speed: float | None = None
     """The bytes a second that its line carries, if that has been found to be the limit."""
     round_trip: float | None = None
