@@ -76,7 +76,7 @@ class Namespaces:
         with Path("/proc/self/ns/net").open() as home:
             try:
                 self._make()
-                self.enter(SITE)
+                self.enter([*self.sites, self.hub][0])
                 yield
             finally:
                 with signals_held():

@@ -10,13 +10,14 @@ class Proxy:
     """Forwards to a port of its own host. `on_request` sees each chunk on its way to that port.
 
     `rate` limits the bytes a second that each connection brings back, and `tamper` may change
-    each chunk of them.
+    each chunk of them. Like a firewall, it passes nothing more on a connection that has been idle
+    for `forgets` seconds.
     """
 
     def __init__(self, port, host="127.0.0.1"):
         self.target, self._host = port, host
         self.sent = 0
-        self.on_request = self.rate = self.tamper = None
+        self.on_request = self.rate = self.tamper = self.forgets = None
         self._lock = threading.Lock()
         self._listener = socket.create_server((host, 0))
         self._sockets = []
@@ -43,13 +44,17 @@ class Proxy:
                     client.close()
                     continue
                 self._sockets += [client, server]
-                for ends in [(client, server, False), (server, client, True)]:
+                used = [time.monotonic()]
+                for ends in [(client, server, False, used), (server, client, True, used)]:
                     ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
-    def _pump(self, source, target, from_server):
+    def _pump(self, source, target, from_server, used):
         with suppress(OSError):
             while chunk := source.recv(1 << 15 if self.rate else 1 << 18):
+                if self.forgets and time.monotonic() - used[0] > self.forgets:
+                    continue
+                used[0] = time.monotonic()
                 if from_server:
                     with self._lock:
                         self.sent += len(chunk)

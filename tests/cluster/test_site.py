@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from math import comb
@@ -253,6 +254,20 @@ def test_a_lone_read_whose_home_is_down_crosses_the_line_once(tmp_path):
             eventually(lambda: not site.status().nodes[0].up)
             assert cluster.http("GET", "1", "/files/a").content == files["a"]
             assert site.status().sites[0].line_bytes == 3 * MIB
+
+
+@pytest.mark.extra
+def test_a_firewall_that_forgets_idle_flows_holds_nothing_up(tmp_path):
+    """The patience is longer than the test may take, so no dead connection is waited out."""
+    behind = ["coordinator", "A", "B", "P", "Q"]
+    with cluster_in(tmp_path, site=True, proxied=behind, patience=3600) as cluster:
+        files = stored(cluster, {"a": MIB, "b": MIB})
+        assert read(cluster, 1, "a").content == files["a"]
+        for proxy in cluster.proxies.values():
+            proxy.forgets = 20
+        time.sleep(22)
+        assert not cluster.client.place(t=1).missed
+        assert read(cluster, 2, "b").content == files["b"]
 
 
 def test_a_user_that_nobody_can_reach_is_filled_and_served(tmp_path):

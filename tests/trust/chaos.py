@@ -5,6 +5,8 @@
 The work is `put`, `rm`, `sync --delete`, `get`, deliveries, and readers of whole files and of
 ranges over HTTP. Readers often begin before a fault or a change and end after it.
 
+The users are served by a lone coordinator and a relay, or else by a site whose line is often cut.
+
 Each node has a network namespace and a disk of its own, so this needs root. The caches are filled
 once, before the first fault. From then on nothing here heals, scrubs or places: upkeep must.
 
@@ -35,16 +37,24 @@ USER_NODES = ["1-2", "3"]
 _FAULTS_PER_STORE = 50
 
 
-def run_one(folder, faults, seed, number):
+class Hosts(Namespaces):
+    """The test itself is on a host of its own, which no cut affects."""
+
+    hub = "test"
+
+
+def run_one(folder, faults, seed, number, site):
     """One cluster's life. Returns a count of what happened."""
     chance, tally, place = random.Random(f"{seed}/{number}"), Counter(), folder / str(number)
     store, rates = STORES[(seed + number) % len(STORES)], SHARING[(seed + number) % len(SHARING)]
-    nodes = ["coordinator", "relay", *store.names, *USER_NODES]
+    site = bool((seed + number) % 3) if site is None else site
+    nodes = ["coordinator", "site" if site else "relay", *store.names, *USER_NODES]
     options = {
         "node_options": {
             u: {"share": r, "keep": "4MB"} for u, r in zip(USER_NODES, rates, strict=True)
         },
-        "network": (network := Namespaces(nodes)),
+        "network": (network := Hosts(nodes, ())),
+        "site": site,
         "proxied": store.names,
         "upkeep": BRISK,
         "patience": PATIENCE,
@@ -66,14 +76,17 @@ def run_one(folder, faults, seed, number):
     return tally
 
 
-def run(folder, faults, seed, jobs=1):
-    """Spread the faults over clusters of each code and layout, `jobs` of them at a time."""
+def run(folder, faults, seed, jobs=1, site=None):
+    """Spread the faults over clusters of each code and layout, `jobs` of them at a time.
+
+    Two in three have a site, unless `site` says which all are to be.
+    """
     numbers = range(-(-faults // _FAULTS_PER_STORE))
     # A process of its own for each, since it moves to another namespace.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(jobs, context, max_tasks_per_child=1) as pool:
         # All run to their ends, so that one failure does not hide another.
-        lives = [pool.submit(run_one, folder, faults, seed, number) for number in numbers]
+        lives = [pool.submit(run_one, folder, faults, seed, number, site) for number in numbers]
     return sum((life.result() for life in lives), Counter())
 
 

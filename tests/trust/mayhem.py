@@ -1,8 +1,10 @@
 """The faults of a chaos run, and which operations each of them may fail."""
 
 import threading
+import time
 from contextlib import ExitStack, nullcontext, suppress
 
+from codedcache.errors import CodedCacheError
 from tests.cluster.harness import eventually
 from tests.trust import disks
 from tests.trust.audit import shard_paths
@@ -36,6 +38,7 @@ class Mayhem:
                 model.await_upkeep()
                 model.await_placement()
             others = [self.kill, self.kill, self.damage, self.damage_cache]
+            others += [self.cut_line] * 3 if model.site else []
             if chance.random() < 0.4:
                 model.begin_reads()
             chance.choice([*others, *[self.strike] * 5, *[self.hinder] * 3])()
@@ -84,8 +87,8 @@ class Mayhem:
             model.excuses = {"change"} if victim in model.servers else EVERYTHING
             self._count(f"kill during {operation.__name__}", victim)
             self.cluster.kill(victim)
-            if victim == "relay":
-                self.cluster.start("relay", wait=False)
+            if victim in ("relay", "site"):
+                self.cluster.start(victim, wait=False)
 
         model.ambush = lambda: at_step(self.cluster, node, marker, kill)
         operation()
@@ -110,7 +113,7 @@ class Mayhem:
         self._hindrances = self._hindrances or self.chance.sample(HINDRANCES, len(HINDRANCES))
         kind, victim = self._hindrances[-1], self._victim()
         # SQLite keeps its file open for writing, so the kernel would refuse.
-        if victim is None or (kind, victim) == ("read-only disk", "coordinator"):
+        if victim is None or (kind == "read-only disk" and victim in ("coordinator", "site")):
             return
         self._hindrances.pop()
         self._count(kind, victim)
@@ -139,6 +142,44 @@ class Mayhem:
         if victim not in model.servers:
             eventually(self._untroubled)
         model.excuses = set()
+
+    def cut_line(self):
+        """Lose every packet between the site and the origin, for a moment or until it is noticed.
+
+        Reads under way must outlast the first kind. During the second the origin takes a change,
+        and the site may restart.
+        """
+        model, cluster, brief = self.model, self.cluster, self.chance.random() < 0.5
+        revive(cluster)
+        model.await_copy()
+        self._count("cut line", None)
+        with cluster.network.cut("site", ["coordinator", *model.servers]):
+            if brief:
+                time.sleep(self.chance.uniform(0.2, PATIENCE / 2))
+            else:
+                model.excuse_readers()
+                eventually(lambda: not model.serving.status().sites[0].up)
+                listed, site, model.site = model.files, model.site, None
+                model.put()
+                model.site = site
+                if self.chance.random() < 0.3:
+                    self._restart_site()
+                model.read_while_cut_off(listed)
+        model.finish_reads()
+        eventually(lambda: model.serving.status().sites[0].up)
+        model.await_copy()
+        self._work()
+
+    def _restart_site(self):
+        def serving():
+            with suppress(CodedCacheError):
+                return sum(node.up for node in self.model.serving.status().sites[0].nodes) == len(
+                    USERS
+                )
+
+        self.cluster.kill("site")
+        self.cluster.start("site", wait=False)
+        eventually(serving)
 
     def damage(self):
         server, kind = self._victim(self.model.servers), self.chance.choice(sorted(DAMAGES))
@@ -180,11 +221,13 @@ class Mayhem:
             return {"change"} if kind == "partition" else set()
         if not kind.endswith("disk"):
             return EVERYTHING
-        return {"coordinator": {"change"}, "relay": set()}.get(victim, {"deliver"})
+        return {"coordinator": {"change"}, "relay": set(), "site": set()}.get(victim, {"deliver"})
 
     def _untroubled(self):
         status = self.model.client.status()
-        notes = [status.problem, *(n.problem for n in status.nodes if n.role != "storage")]
+        nodes = [*status.nodes, *(node for site in status.sites for node in site.nodes)]
+        notes = [status.problem, *(n.problem for n in nodes if n.role != "storage")]
+        notes += [site.problem for site in status.sites]
         return not any("disk" in (note or "") for note in notes)
 
     def _lose_the_catalogue(self):

@@ -5,8 +5,10 @@ import io
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, redirect_stderr
+from contextlib import nullcontext, redirect_stderr, suppress
 from types import SimpleNamespace
+
+import httpx
 
 from codedcache.errors import CodedCacheError
 from codedcache_cli.library import Storing
@@ -31,6 +33,8 @@ class Model:
 
     def __init__(self, cluster, chance, tally):
         self.cluster, self.client, self.chance, self.tally = cluster, cluster.client, chance, tally
+        self.site = "site" if "site" in cluster.roles else None
+        self.serving = cluster.at_site() if self.site else cluster.client
         self.servers = list(cluster.store.names)
         self.files = {}
         """What has been acknowledged."""
@@ -130,7 +134,7 @@ class Model:
 
     def deliver(self):
         requests = {user: self.chance.choice(sorted(self.files)) for user in USERS}
-        report = self._attempt("deliver", lambda: self.client.deliver(requests))
+        report = self._attempt("deliver", lambda: self.serving.deliver(requests))
         for user, name in requests.items() if report else ():
             outcome = report.users[str(user)]
             if outcome.verified:
@@ -143,7 +147,7 @@ class Model:
         name, target = name or self.chance.choice(sorted(self.files)), self.cluster.folder / "got"
         user = self.chance.choice(USERS)
         target.unlink(missing_ok=True)
-        if self._attempt("get", lambda: self.client.get(name, target, user=user)):
+        if self._attempt("get", lambda: self.serving.get(name, target, user=user)):
             self._compare(target, name)
 
     def await_upkeep(self):
@@ -160,11 +164,44 @@ class Model:
 
     def await_placement(self):
         def current():
-            answer = self.cluster.http("GET", "coordinator", "/v1/placement").json()
-            return not answer["stale_rows"] and len(answer["cache_bytes"]) == len(USERS)
+            answer = self.cluster.http("GET", self.site or "coordinator", "/v1/placement").json()
+            return answer.get("stale_rows") == 0 and len(answer["cache_bytes"]) == len(USERS)
 
         eventually(current)
         self.tally["placements checked"] += 1
+
+    def await_copy(self):
+        """Wait until the site lists what the origin does. A fault that prevents that is ended."""
+
+        def in_step():
+            if time.monotonic() > deadline:
+                self.relieve()
+                revive(self.cluster)
+            with suppress(CodedCacheError):
+                return self.serving.files() == self.client.files()
+
+        deadline = time.monotonic() + 2
+        if self.site:
+            eventually(in_step)
+
+    def read_while_cut_off(self, listed):
+        """Each of these files, which the site knows, comes whole or is refused for the cut."""
+        assert {file.name for file in self.serving.files()} == listed.keys()
+        for name, data in listed.items():
+            user = self.chance.choice(USERS)
+            node = self.cluster.user_folder(user).parent.name
+            try:
+                answer = self.cluster.http("GET", node, f"/files/{name}?user={user}")
+            except httpx.RemoteProtocolError:
+                # A part that the site took itself to have was damaged, or has been dropped.
+                self.tally["read cut short while cut off"] += 1
+                continue
+            if answer.is_success:
+                same = answer.content == data
+                assert same, f"wrong bytes for {name}"
+            else:
+                assert (answer.status_code, answer.json()["node"]) == (503, "origin"), answer.text
+            self.tally[f"read {'done' if answer.is_success else 'refused'} while cut off"] += 1
 
     def _sound(self):
         try:
@@ -192,6 +229,7 @@ class Model:
                 self.cluster.start("coordinator")
             eventually(lambda: all(map(self._has_ended, doubtful)))
         self.hurt |= {n.name for n in self.client.status().nodes if n.problem} & set(self.servers)
+        self.await_copy()
         return {file.name: file.sha256 for file in self.client.files()}
 
     def _content(self):

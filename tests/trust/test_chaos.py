@@ -8,8 +8,10 @@ from tests.trust.disks import needs_root
 
 @pytest.mark.extra
 @needs_root
-def test_a_short_run_loses_no_file_and_serves_no_wrong_byte(tmp_path):
-    tally = chaos.run(tmp_path, faults=25, seed=0)
+@pytest.mark.parametrize("site", [False, True])
+def test_a_short_run_loses_no_file_and_serves_no_wrong_byte(tmp_path, site):
+    tally = chaos.run(tmp_path, faults=25, seed=0, site=site)
+    assert bool(tally["fault: cut line"]) == site
     assert sum(count for what, count in tally.items() if what.startswith("fault")) == 25
     assert tally["files compared"] >= 60
     assert tally["audits"]
