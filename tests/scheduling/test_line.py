@@ -80,6 +80,19 @@ def test_a_line_that_changes_is_found_again(before, after):
     assert site.run(5).line == (pytest.approx(after * MB, rel=0.1), True)
 
 
+def test_a_connection_that_creeps_up_does_not_rule_out_a_line():
+    """Left alone, BBR needs eight round trips for each quarter that it gains."""
+    site = Site([125 * MB] * 6, 12 * MB)
+    site.send("ABCDPQ")
+    site.send("ABCDPQ")
+    site.uplinks["Q"] = 2 * MB
+    while site.uplinks["Q"] < 12 * MB:
+        site.send("Q")
+        assert site.meter.line
+        site.uplinks["Q"] *= 1.25 ** (0.2 / 0.32)
+    assert site.meter.line == (pytest.approx(12 * MB, rel=0.1), True)
+
+
 def test_a_line_that_is_gone_is_forgotten():
     site = Site([6 * MB] * 6, 6 * MB)
     assert site.run(5).line.found

@@ -7,4 +7,5 @@ Start with `relay`, which has its routes. Nothing here knows of the coding.
     origins     fetching what it lacks
     turnstile   letting the servers onto the site's line one after another
     gauges      measuring the links
+    paces       finding the connections that TCP holds back
 """

@@ -31,12 +31,12 @@ class Gauges:
         return min(self._trips, default=None)
 
     @property
-    def line_speed(self) -> float | None:
-        return line.speed if (line := self._servers.line) else None
+    def uplink(self) -> float:
+        return self._servers.uplink
 
     @property
-    def found_line_speed(self) -> float | None:
-        """The same, but not during a probe."""
+    def line_speed(self) -> float | None:
+        """The speed of the line, once one has been found."""
         return line.speed if (line := self._servers.line) and line.found else None
 
     def answered(self, seconds: float, *, first: bool) -> None:
@@ -49,9 +49,9 @@ class Gauges:
         if self._servers.hear(server, offset, size, now, self.round_trip or 0):
             self._consider(now)
 
-    def ended(self, server: str) -> None:
+    def ended(self, server: str, *, filling: bool) -> None:
         """A server's body has ended, well or not."""
-        self._servers.end(server)
+        self._servers.end(server, filling=filling)
 
     def from_neighbour(self, user: int, offset: int, size: int) -> None:
         if self._neighbours[user].hear(offset, size, now := time.monotonic()):

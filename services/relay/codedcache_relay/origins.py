@@ -17,6 +17,7 @@ from codedcache.web.peers import Peers, Refusal
 from codedcache.web.transfers import Work, sender_path
 from codedcache.wire.problems import error_from
 from codedcache_relay.gauges import Gauges
+from codedcache_relay.paces import Paces
 from codedcache_relay.turnstile import Turnstile
 
 _LONGEST_EXCUSE = 200
@@ -55,6 +56,7 @@ class Origins:
 
     def __init__(self, member: Upstream, gauges: Gauges, metrics: CollectorRegistry) -> None:
         self._member, self._gauges, self._turnstile = member, gauges, Turnstile()
+        self._paces = Paces()
         self._logged: deque[str] = deque(maxlen=256)
         self._fetching = self.line_bytes = 0
         """`line_bytes` is the payload that has come from the servers."""
@@ -93,15 +95,18 @@ class Origins:
             if outage := self._member.outage():
                 raise UnavailableError(str(outage), node=server)
             began, first, unfinished = time.monotonic(), not self._fetching, False
+            answered = began
 
             def note(offset: int, size: int, length: int) -> None:
-                nonlocal unfinished
+                nonlocal unfinished, answered
                 if not offset:
-                    gauges.answered(time.monotonic() - began, first=first)
+                    answered = time.monotonic()
+                    gauges.answered(answered - began, first=first)
                 self.line_bytes, self.heard = self.line_bytes + size, awake()
                 gauges.from_server(server, offset, size)
                 if not (unfinished := offset + size != length):
-                    gauges.ended(server)
+                    gauges.ended(server, filling=wanted.work.filling)
+                    self._paces.note(server, length, time.monotonic() - answered)
                 turnstile.note(crossing, max(length - offset - size, 0))
 
             self._fetching += 1
@@ -110,7 +115,14 @@ class Origins:
             finally:
                 self._fetching -= 1
                 if unfinished:
-                    gauges.ended(server)
+                    gauges.ended(server, filling=wanted.work.filling)
+                self._renew_connections()
+
+    def _renew_connections(self) -> None:
+        for server in self._paces.stale(self._gauges.uplink, self._gauges.round_trip or 0):
+            url = self._member.servers.get(server)
+            if url and self._member.peers.renew(url, server):
+                self._paces.forget(server)
 
     async def _from_neighbour(self, user: User, wanted: Download) -> memoryview:
         def note(offset: int, size: int, _: int) -> None:

@@ -127,7 +127,7 @@ class Site:
             last_heard=self.origin.last_heard,
             version=VERSION,
             url=self._url,
-            line_speed=gauges.found_line_speed,
+            line_speed=gauges.line_speed,
             round_trip=gauges.round_trip,
             line_bytes=self.relay.origins.line_bytes,
             read_bytes=self.serving.ledger.asked,

@@ -9,7 +9,7 @@ timed with one server sending, with two, and with a crowd:
     6     12           a line of 12, and uplinks of 6
 
 Each sum is the best that has lasted a few samples, since TCP often falls short of a link for a
-while, but never exceeds it for long.
+while, but never exceeds it for long. Only a rate that stays level is taken for a lower limit.
 
 Where no line is known, the scheduler spreads its bytes over all servers, and so measures a crowd.
 A *probe* follows: for a moment the line is said to be as slow as one of that crowd, so that the
@@ -40,6 +40,9 @@ from codedcache.scheduling.speeds import (
 _CROWD = 3
 _SAMPLES = 5
 """A sum is the median of so many, since a lost packet holds bytes back for the next sample."""
+_LEVEL, _LEVEL_TRIPS = 1.2, 10
+"""Rates are level if they stay within this ratio for so many round trips. That rules out TCP as
+the limit, since BBR tries a quarter more every eight."""
 _PATIENT_SAMPLES = 20
 """TCP may falter for this long, so until then a low sum is not held against the links."""
 _STALE_SAMPLES = 1200
@@ -62,17 +65,10 @@ class _Sum(NamedTuple):
 
 @dataclass
 class _Probe:
-    """A probe under way. It ends once the servers that send apart have stopped getting faster."""
+    """A probe under way: the samples that it has `left`, and the `best` rate of a server apart."""
 
-    until: int
+    left: int = _PROBE_SAMPLES
     best: float = 0
-    """The highest rate of one of those."""
-    level: int = 0
-    """For how many of their samples that has not grown."""
-
-    def hear(self, sample: _Sum) -> None:
-        self.level = 0 if CLEARLY_SLOWER * sample.share > self.best else self.level + 1
-        self.best = self.best if self.level else sample.share
 
 
 class Line(NamedTuple):
@@ -96,10 +92,15 @@ class LineMeter:
 
     def __init__(self) -> None:
         self._crossing: set[str] = set()
-        self._recent: dict[int, deque[_Sum]] = defaultdict(lambda: deque(maxlen=_SAMPLES))
+        self._recent: dict[int, deque[_Sum]] = defaultdict(lambda: deque(maxlen=_LEVEL_TRIPS))
         self._sums: dict[int, _Sum] = {}
         """The best sum of one server, of two, and of a crowd."""
         self._samples = self._last_good = self._bytes = self._reads = self._burst = 0
+        self._sent: Counter[str] = Counter()
+        """Each server's bytes in the present sample."""
+        self._level_samples = _SAMPLES
+        self.scheduled = True
+        """Whether the bytes that come are the scheduler's, and so follow a probe."""
         self._heard = self._seconds = self._sender_seconds = self._latest = 0.0
         self._heard_of: Counter[int] = Counter()
         """How many samples there have been of each."""
@@ -120,6 +121,7 @@ class LineMeter:
             self._burst -= size
         elif self._crossing:
             self._bytes, self._reads = self._bytes + size, self._reads + 1
+            self._sent[server] += size
             self._seconds += pause
             self._sender_seconds += pause * len(self._crossing)
         self._crossing.add(server)
@@ -129,8 +131,13 @@ class LineMeter:
         limited = self._seconds and self._bytes <= self._reads * LARGE_READ
         self._latest = min(self._bytes / self._seconds, FASTEST) if limited else FASTEST
         self._samples += 1
-        senders = self._sender_seconds / self._seconds if self._seconds else 1
+        # Servers that take turns within a round trip may each be held by its own TCP window.
+        in_turn = self._bytes**2 / sum(size**2 for size in self._sent.values())
+        senders = max(self._sender_seconds / self._seconds if self._seconds else 1, in_turn)
+        trips = _LEVEL_TRIPS * round_trip / max(TELLING_SECONDS, round_trip)
+        self._level_samples = max(_SAMPLES, round(trips))
         self._note(_Sum(senders, self._latest, self._samples))
+        self._sent.clear()
         self._bytes, self._reads, self._seconds, self._sender_seconds = 0, 0, 0.0, 0.0
         return True
 
@@ -183,9 +190,11 @@ class LineMeter:
             recent.clear()
         recent.append(sample)
         self._heard_of[kind] += 1
-        speed = statistics.median(each.speed for each in recent)
+        latest = list(recent)[-_SAMPLES:]
+        speeds = [each.speed for each in latest]
+        speed = min(statistics.median(speeds), statistics.fmean(speeds))
         if len(recent) >= FEWEST_SAMPLES and speed / STEADY <= sample.speed <= STEADY * speed:
-            senders = statistics.median(each.senders for each in recent)
+            senders = statistics.median(each.senders for each in latest)
             self._keep(kind, _Sum(senders, speed, sample.sample))
         if self._sums:
             self._steer(kind, sample)
@@ -194,9 +203,10 @@ class LineMeter:
         self.share = new.share
         # More servers cannot carry less than fewer, so a sum is held against those too.
         best = max((old.speed for other, old in self._sums.items() if other <= kind), default=0)
-        if 2 * new.speed > best:
+        held = kind == 1 and self._level(kind) and new.speed < CLEARLY_SLOWER * best
+        if 2 * new.speed > best and not held:
             self._last_good = new.sample
-        elif new.sample - self._last_good > _PATIENT_SAMPLES or best >= FASTEST:
+        elif held or new.sample - self._last_good > _PATIENT_SAMPLES or best >= FASTEST:
             # The links have slowed, and what was measured before says nothing.
             self._sums, self._next_probe, self._last_good = {}, 0, new.sample
             self._recent.clear()
@@ -210,21 +220,27 @@ class LineMeter:
         if kind not in self._sums or new.speed >= self._sums[kind].speed:
             self._sums[kind] = new
 
+    def _level(self, kind: int) -> float | None:
+        """The rate of each server, if that has lately been level."""
+        shares = [each.share for each in self._recent[kind]][-self._level_samples :]
+        level = len(shares) == self._level_samples and max(shares) <= _LEVEL * min(shares)
+        return min(shares) if level else None
+
     def _steer(self, kind: int, sample: _Sum) -> None:
         """Begin or end a probe."""
         probe, many = self._probe, self._many
         if self._few() or max(self._sums) == 1 or many.speed >= FASTEST:
             self._probe, self._next_probe, self._pause = None, 0, _PROBE_SAMPLES
         elif probe:
-            if kind < max(self._sums):
-                probe.hear(sample)
-            if probe.level >= _SAMPLES or sample.sample >= probe.until:
-                # A server that is as fast alone as in a crowd has shown that there is no line.
-                clear = CLEARLY_SLOWER <= probe.best / many.share <= 1 / CLEARLY_SLOWER
+            apart, probe.left = kind < max(self._sums), probe.left - self.scheduled
+            probe.best = max(probe.best, sample.share * apart)
+            # A server that is no faster alone than in a crowd has shown that there is no line.
+            clear = apart and (self._level(kind) or 0) >= CLEARLY_SLOWER * many.share
+            if clear or not probe.left:
                 self._pause = _STALE_SAMPLES if clear else min(2 * self._pause, _STALE_SAMPLES)
                 self._probe, self._next_probe = None, sample.sample + self._pause
-        elif kind == max(self._sums) and sample.sample >= self._next_probe:
-            self._probe = _Probe(sample.sample + _PROBE_SAMPLES)
+        elif sample.sample >= self._next_probe:
+            self._probe = _Probe()
 
 
 class SiteMeter:
@@ -246,12 +262,19 @@ class SiteMeter:
                 self._meters.clear()
         return bool(self._meters[server].hear(offset, size, now, self._least)) or sampled
 
-    def end(self, server: str) -> None:
+    def end(self, server: str, *, filling: bool = False) -> None:
+        """A body has ended. Those that are for `filling` a cache take no notice of a probe."""
         self._line.end(server)
+        self._line.scheduled = not filling
 
     @property
     def line(self) -> Line | None:
         return self._line.line
+
+    @property
+    def uplink(self) -> float:
+        """Behind a line, how fast one server should be able to send; otherwise 0."""
+        return self._uplink or (line.speed if (line := self.line) else 0)
 
     def speeds(self, now: float) -> Speeds | None:
         """The speeds to plan with, once anything has been measured."""

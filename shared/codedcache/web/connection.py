@@ -131,6 +131,11 @@ class Connection(asyncio.BufferedProtocol):
             raise ConnectionError(str(error)) from error
         return connection
 
+    @property
+    def idle(self) -> bool:
+        """Whether it has served a request, and has no other."""
+        return self._served and not self._waiting
+
     def send(
         self,
         reply: Reply,

@@ -189,6 +189,18 @@ class Peers:
             if task and task.done() and not task.exception():
                 task.result().abort(TimeoutError())
 
+    def renew(self, url: str, node: str) -> bool:
+        """Replace the connection on which requests are pipelined, unless one is under way."""
+        origin = _split(f"{url}/")[0]
+        task = self._pipelines.get(origin)
+        if not (task and task.done() and not task.exception() and task.result().idle):
+            return False
+        task.result().abort()
+        self._pipelines[origin] = task = asyncio.create_task(self._open(origin, node))
+        # If it fails, the next request tries again.
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return True
+
     async def _pipeline(self, origin: str, node: str) -> Connection:
         task = self._pipelines.get(origin)
         # All who wait share one attempt, so a silent node is waited out only once.
