@@ -17,6 +17,7 @@ from codedcache.coding.store import Store
 from codedcache.plans.pieces import Cut
 
 _UNITS = 18
+"""A multiple of the ninths in which a 4+2 store divides a read, with a half step to spare."""
 _LEAST_UNIT_BYTES = 32 << 10
 """A smaller piece costs more to ask for than it saves."""
 _HELPING_SECONDS = 0.02

@@ -38,6 +38,7 @@ from codedcache.scheduling.speeds import (
 )
 
 _CROWD = 3
+"""So many senders or more count as one kind. A probe can have one or two send, but no other."""
 _SAMPLES = 5
 """A sum is the median of so many, since a lost packet holds bytes back for the next sample."""
 _LEVEL, _LEVEL_TRIPS = 1.2, 10

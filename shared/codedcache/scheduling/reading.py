@@ -3,9 +3,12 @@
 DEFAULT_KEEP = 1 << 30
 """The default bound on what a node keeps of the files that it has read."""
 LEAST_AHEAD = 256 << 10
+"""Enough for a player to read a file's header."""
 MOST_AHEAD = 32 << 20
-_DECLARED_AHEAD = 16 << 20
+"""The most that a reader who hangs up can waste. It fills 400 Mbit/s at a round trip of 600 ms."""
+_DECLARED_AHEAD = MOST_AHEAD // 2
 _GROWTH = 4
+"""As in TCP's slow start, what has been read earns more. This reaches the most in four steps."""
 
 
 def read_ahead(read: int, declared: bool) -> int:

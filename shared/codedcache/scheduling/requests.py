@@ -9,6 +9,7 @@ from codedcache.planning.demand import Stretch
 from codedcache.plans.plan import Request
 from codedcache.scheduling.events import Opened, Progressed, Rewound
 from codedcache.scheduling.links import Flight, Links
+from codedcache.scheduling.speeds import DOUBT_SECONDS
 from codedcache.scheduling.states import State
 
 if TYPE_CHECKING:
@@ -16,15 +17,16 @@ if TYPE_CHECKING:
 
 _MOST_FLYING = 8
 """A node fetches no more steps than this at once, however short they are."""
-_LAGGING_STEPS, _LAGGING_SECONDS, _MOST_STEPS = 4, 1.5, 48
-_DELIVER_PATIENCE = 6
-"""`deliver` bears with a user this many times longer. Leaving it out would raise the loads that
-are being measured, and the others get no more by that than they were planned to."""
-_PAUSED_BYTES, _PAUSED_SECONDS = 2 << 20, 1.5
-_AVOIDING_SECONDS = 60
+_STOPPED_SECONDS = 1.5
+"""A node or a reader that takes nothing for this long has stopped, and is not merely busy."""
+_PAUSED_BYTES = 2 << 20
+"""A reader that has stopped is left this much to go on with, while its rounds start again."""
 _SMALL_BYTES = 512 << 10
+"""A read of at most this fits one round, so waiting for partners would cost more than it saves."""
 _SIZE_RATE, _MOST_SIZE_SECONDS = 24e6, 1.0
+"""A read gives way to shorter ones by its time at this rate, and by a few rounds at the most."""
 _AHEAD_RATE, _MOST_AHEAD_SECONDS = 2e6, 4.0
+"""It also gives way for as long as its unread bytes would last a video player."""
 
 
 class ScheduledRequest:
@@ -68,7 +70,7 @@ class ScheduledRequest:
             return State.LAGGING
         # A short read-ahead stops calling for rounds before `_PAUSED_BYTES` are unread.
         enough = self._unread >= _PAUSED_BYTES or not self._hungry
-        stopped = enough and now - self._read_at > _PAUSED_SECONDS
+        stopped = enough and now - self._read_at > _STOPPED_SECONDS
         if self.planned < self.opened.stop and (self.planned >= self.limit or stopped):
             return State.PAUSED
         return State.FLOWING if self.steps else State.READY
@@ -105,7 +107,7 @@ class ScheduledRequest:
         return done
 
     def avoided(self, now: float) -> frozenset[SenderId]:
-        lately = now - self._failed_at < _AVOIDING_SECONDS
+        lately = now - self._failed_at < DOUBT_SECONDS
         return self.opened.avoid | self._failed if lately else self.opened.avoid
 
     def rewind(self, event: Rewound, now: float) -> None:
@@ -144,11 +146,15 @@ class ScheduledRequest:
         return self.served + size + min(self._unread / _AHEAD_RATE, _MOST_AHEAD_SECONDS)
 
     def _lags(self, now: float) -> bool:
-        if self.steps and not self.steps[0][0].arrived and self.steps[0][0].timeout <= now:
-            return True
-        if len(self.steps) < _LAGGING_STEPS:
+        """Whether its node has left a round untaken.
+
+        A `deliver` keeps a user that is behind the others, since they get no more by that than they
+        were planned to. Leaving it out would raise the loads that are being counted.
+        """
+        if not self.steps:
             return False
-        arrived = next((flight.arrived for flight, _ in self.steps if flight.arrived), now)
-        patience = _DELIVER_PATIENCE if self.opened.options else 1
-        silent = now - max(arrived, self._stepped) > patience * _LAGGING_SECONDS
-        return silent or len(self.steps) >= patience * _MOST_STEPS
+        oldest, _ = self.steps[0]
+        if oldest.arrived is None:
+            return oldest.timeout <= now
+        silent = now - max(oldest.arrived, self._stepped) > _STOPPED_SECONDS
+        return silent and not self.opened.options

@@ -12,6 +12,7 @@ from codedcache.scheduling.links import Links
 _HISTORY_SPOOLS = 4
 """A file that is read again within this many spools' worth of other files counts as popular."""
 _MOST_FILES = 100_000
+"""The bound on that history's memory, where files are tiny."""
 _PROBE_BYTES = 1 << 20
 """A player reads up to this much of a file just to see what it is."""
 

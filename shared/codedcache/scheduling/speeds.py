@@ -10,12 +10,19 @@ FASTEST = 125e6
 BURST_BYTES = 128 << 10
 """A shaper lets the start of a body through at once, so that is not measured."""
 _SAMPLE_BYTES, _SAMPLE_SECONDS = 256 << 10, 0.04
+"""A sample ends at either. It then spans several reads of the socket, and one round gives a few."""
 FEWEST_SAMPLES, _MOST_SAMPLES, _RECENT_SECONDS = 3, 31, 2.0
-_RESTING_SECONDS, TELLING_SECONDS = 0.25, 0.1
+"""Quartiles need three samples. Only the latest count, so that a change shows within a read."""
+_RESTING_SECONDS = 0.25
+"""After a pause longer than a round, a sample that was begun belongs to other reads."""
+TELLING_SECONDS = 0.1
+"""A busy processor can hold a process up for less than this, so shorter timings prove nothing."""
 _FEW_READS, LARGE_READ = 8, 128 << 10
+"""Bytes that come in so few reads, of this size, had been waiting in the socket's buffer."""
 STEADY, CLEARLY_SLOWER, FAR_SLOWER = 1.5, 0.7, 0.25
+"""Ratios of speeds. Noise keeps a limited link within the first two; any link, within the last."""
 DOUBT_SECONDS = 60
-"""A slow link gets little work, and so is seldom measured. After this long it gets another try."""
+"""A sender that was slow or has failed gets little work. After this long it gets another try."""
 
 
 class Reading(NamedTuple):

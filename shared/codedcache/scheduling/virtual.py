@@ -39,7 +39,9 @@ from codedcache.scheduling.scheduler import Scheduler
 from codedcache.shelf import DEFAULT_CAPACITY, Shelf
 
 _REQUEST_SECONDS, _CARRYING_SECONDS, _DECODING_SECONDS = 0.01, 0.01, 0.03
+"""About what real nodes take to open a request, to pass a step on, and to decode it."""
 _READ_BYTES = 1 << 20
+"""How much a modelled reader takes between its node's reports."""
 
 
 @dataclass(frozen=True)
