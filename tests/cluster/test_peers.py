@@ -327,3 +327,20 @@ async def test_a_node_that_has_invited_before_is_given_time_to_refuse():
         with pytest.raises(DiskFullError):
             await peers.call("POST", url + "/", "A", body=body(b"2"), headers=length)
     assert read == [b"1"]
+
+
+async def test_an_idle_connection_is_renewed_and_one_in_use_is_not():
+    async with answering(response(b"one"), response(LARGE), response(b"3")) as (link, heard):
+        assert not link.peers.renew(link.url, "A")
+        assert await get(link, "/1") == b"one"
+        renewed = []
+
+        def renew(offset, size, length):
+            if offset + size < length:
+                renewed.append(link.peers.renew(link.url, "A"))
+
+        assert await get(link, "/2", renew) == LARGE
+        assert set(renewed) == {False}
+        assert link.peers.renew(link.url, "A")
+        assert await get(link, "/3") == b"3"
+    assert paths(heard) == [[b"/1", b"/2"], [b"/3"]]
