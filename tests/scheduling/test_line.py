@@ -67,6 +67,13 @@ def test_one_slow_uplink_is_no_line():
     assert (speeds.line, speeds.uplinks["A"]) == (None, pytest.approx(1.2 * MB, rel=0.15))
 
 
+def test_a_probe_that_falls_on_a_slow_uplink_is_soon_given_up():
+    site = Site([*[6 * MB] * 5, 1.2 * MB])
+    speeds = site.run(6)
+    assert (speeds.line, speeds.uplinks["Q"]) == (None, pytest.approx(1.2 * MB, rel=0.15))
+    assert 0 < site.probed < 1
+
+
 def test_fast_links_are_never_probed():
     site = Site([200 * MB] * 6)
     assert (site.run(3).line, site.probed) == (None, 0)

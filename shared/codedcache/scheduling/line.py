@@ -235,9 +235,11 @@ class LineMeter:
         elif probe:
             apart, probe.left = kind < max(self._sums), probe.left - self.scheduled
             probe.best = max(probe.best, sample.share * apart)
-            # A server that is no faster alone than in a crowd has shown that there is no line.
-            clear = apart and (self._level(kind) or 0) >= CLEARLY_SLOWER * many.share
-            if clear or not probe.left:
+            # A server that is no faster alone than in a crowd has shown that there is no line. One
+            # that is slower has shown only its own uplink, and would go on showing that.
+            level = self._level(kind) if apart else None
+            if level or not probe.left:
+                clear = (level or 0) >= CLEARLY_SLOWER * many.share
                 self._pause = _STALE_SAMPLES if clear else min(2 * self._pause, _STALE_SAMPLES)
                 self._probe, self._next_probe = None, sample.sample + self._pause
         elif sample.sample >= self._next_probe:
