@@ -1,5 +1,6 @@
 """`serve site` among real processes: its copy of the catalogue, its line, and being cut off."""
 
+import re
 import shutil
 import sqlite3
 import threading
@@ -243,6 +244,18 @@ def test_the_line_carries_the_single_servers_rate_for_whole_files(tmp_path, down
         assert sum(each.internal_bytes for each in sent) >= 3 * 36 * 8192
         for user, (name, data) in enumerate(files.items(), 1):
             assert cluster.downloaded(user, name) == data
+
+
+@pytest.mark.parametrize("code", ["raid", "msr"])
+def test_a_lone_read_that_helpers_share_with_its_home_crosses_the_line_once(tmp_path, code):
+    options = {"coordinator": {"site_link": "100Mbit", "link": "20Mbit"}}
+    with Cluster(tmp_path, Store(code=code), ["1"], site=True, node_options=options) as cluster:
+        files = stored(cluster, {"a": 3 * MIB, "b": 2 * MIB, "c": 3 * MIB})
+        assert cluster.http("GET", "1", "/files/a").content == files["a"]
+        with cluster.at_site() as site:
+            assert site.status().sites[0].line_bytes == 3 * MIB
+        helped = cluster.http("GET", "P", "/metrics").text
+        assert float(re.search(r"^codedcache_internal_bytes_total (.+)", helped, re.M)[1]) > 0
 
 
 def test_a_lone_read_whose_home_is_down_crosses_the_line_once(tmp_path):

@@ -262,6 +262,14 @@ def test_a_line_carries_only_what_a_lone_reader_lacks(down):
     assert outcome.line / SIZE == pytest.approx(0.75, rel=0.01)
 
 
+@pytest.mark.parametrize("speeds", [(SPEED / 5, *[2 * SPEED] * 5), (SPEED,) * 6])
+def test_helpers_speed_up_a_home_that_is_slower_than_the_line_and_add_no_bytes(speeds):
+    outcome = run([read(0, 1, 0)], replace(LINE, speeds=speeds))
+    assert outcome.line / SIZE == pytest.approx(0.75, rel=0.01)
+    alone = 0.75 * SIZE / SPEED
+    assert max(outcome.waits) < 0.7 * alone
+
+
 @pytest.mark.parametrize("round_trip", [0, 0.04, 0.6])
 @pytest.mark.parametrize("speed", [SPEED / 20, SPEED, 2 * SPEED])
 def test_links_of_untold_speed_and_delay_are_filled_and_not_flooded(speed, round_trip):

@@ -123,7 +123,7 @@ class Jobs:
         return await self._make(partial(self._sender.piece, named.piece, read))
 
     async def _rebuilt(self, named: NamedPiece, work: Work) -> bytes:
-        """The piece of a home that is down, from the same piece of each of its helpers."""
+        """The piece of a home that is down or slow, from the same piece of each of its helpers."""
         piece, store = named.piece, named.store
         assert store is not None
         require(any(named.helping), "no helper has any bytes")

@@ -4,10 +4,11 @@ The columns are divided into 18 equal units. A unit costs the home one unit, or 
 On idle, equal links of a 4+2 store the home takes 8, and the five helpers 8 each of the other 10
 units: all send 4/9 of the bytes, as in `split`. A link that is busy or slow takes fewer.
 
-The line to the site carries L units for each that comes from helpers. Where it is the limit, all
-come from the home; or, if that is down, from helpers that sum their units at the origin.
+Behind a line, the helpers sum their units at the origin, so each byte crosses it once whoever sends
+it. Where the line is the limit, helpers gain nothing, and all units come from the home if it is up.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Collection, Mapping
 from itertools import accumulate, pairwise
@@ -21,7 +22,7 @@ _UNITS = 18
 _LEAST_UNIT_BYTES = 32 << 10
 """A smaller piece costs more to ask for than it saves."""
 _HELPING_SECONDS = 0.02
-"""Reading around the home multiplies the bytes, so it must save at least this much time."""
+"""More senders mean more pieces and more bytes, so they must save at least this much time."""
 
 
 class Uplink(NamedTuple):
@@ -66,20 +67,21 @@ def choose_cuts(
     if senders.home is not None and len(senders.helpers) < needed:
         return (Cut(first, last, (senders.home,)),)
     units = max(min(_UNITS, size // _LEAST_UNIT_BYTES, last - first), 1)
+    summed = senders.line.speed < math.inf and store.layout == "whole" and needed > 1
+    options = [_divide(senders, needed, units, size / units, folded=False)]
     # On the msr code every helper may instead send half a unit, if all of them take part.
     folds = store.code == "msr" and senders.home is not None and len(senders.helpers) == needed + 1
-    options = [_divide(senders, needed, units, size / units, folded=False)]
-    if folds:
+    if folds and not summed:
         options.append(_divide(senders, needed, units, size / units, folded=True))
     finish, direct, shares, folded = min(options, key=lambda option: option[0])
+    enough = max(finish, senders.line.finish(size)) + _HELPING_SECONDS
     if senders.home is not None:
-        alone = max(senders.uplinks[senders.home].finish(size), senders.line.finish(size))
-        if alone <= finish + _HELPING_SECONDS:
+        if senders.uplinks[senders.home].finish(size) <= enough:
             return (Cut(first, last, (senders.home,)),)
-    elif store.layout == "whole":
+    elif summed:
         ends = {server: senders.uplinks[server].finish(size) for server in senders.helpers}
         helping = sorted(ends, key=lambda server: (ends[server], server))[:needed]
-        if max(senders.line.finish(size), ends[helping[-1]]) < finish:
+        if ends[helping[-1]] <= enough:
             return (Cut(first, last, (*helping, *sorted(senders.silent)), summed=True),)
 
     def column(unit: int) -> int:
@@ -93,8 +95,9 @@ def choose_cuts(
             covering = [
                 j for j, (a, b) in zip(shares, tape, strict=True) if (begin - a) % rest < b - a
             ]
-            named = tuple(sorted([*covering, *senders.silent]))
-            cuts.append(Cut(column(direct + begin), column(direct + end), named, folded))
+            named = [*covering, *sorted(senders.silent)]
+            columns = column(direct + begin), column(direct + end)
+            cuts.append(Cut(*columns, tuple(named if summed else sorted(named)), folded, summed))
     return tuple(cuts)
 
 
@@ -111,18 +114,17 @@ def _divide(
         server: [senders.uplinks[server].finish(n * cost) for n in counts]
         for server in sorted(senders.helpers)
     }
-    site = [senders.line.finish(n * unit + (units - n) * needed * cost) for n in range(units + 1)]
 
     def by(deadline: float) -> tuple[int, dict[int, int]] | None:
         direct = sum(finish <= deadline for finish in home)
         rest = units - direct
         offers = sorted((f, j) for j, own in helpers.items() for f in own[:rest] if f <= deadline)
-        if len(offers) < needed * rest or site[direct] > deadline:
+        if len(offers) < needed * rest:
             return None
         chosen = [server for _, server in offers[: needed * rest]]
         return direct, {server: chosen.count(server) for server in helpers if server in chosen}
 
-    deadlines = sorted({*home, *site, *(finish for own in helpers.values() for finish in own)})
+    deadlines = sorted({*home, *(finish for own in helpers.values() for finish in own)})
     deadline = deadlines[bisect_left(deadlines, True, key=lambda time: by(time) is not None)]
     division = by(deadline)
     assert division is not None
