@@ -127,6 +127,11 @@ def join_head(scope: Scope) -> None:
     scope["state"]["transport"].joining = True
 
 
+def mark_endless(scope: Scope) -> None:
+    """Say that a response has no end, so that a node that is stopping does not wait for one."""
+    scope["state"]["endless"] = True
+
+
 def limit_unsent(scope: Scope, size: int) -> None:
     """Have the kernel queue only this much for a request's client, so that its pace shows.
 
@@ -180,6 +185,10 @@ class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._watch.cancel()
         await self._acceptor.stop()
+        for connection in list(self.server_state.connections):
+            cycle = getattr(connection, "cycle", None)
+            if cycle and cycle.scope["state"].get("endless"):
+                connection.transport.abort()
         await super().shutdown()
 
 

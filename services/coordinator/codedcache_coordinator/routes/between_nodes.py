@@ -7,9 +7,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
 
 from codedcache.web.app import BETWEEN_NODES, Service, json_response, read_body
 from codedcache.web.paths import UNBUFFERED
+from codedcache.web.serving import mark_endless
 from codedcache.wire import api
 from codedcache.wire.nodes import (
     Culprits,
@@ -31,8 +33,15 @@ from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.rounds import Rounds
 
 
-def feed_response(lines: AsyncIterator[bytes]) -> StreamingResponse:
-    return StreamingResponse(lines, headers=UNBUFFERED, media_type="application/x-ndjson")
+class Feed(StreamingResponse):
+    """Lines of JSON, for as long as both ends run."""
+
+    def __init__(self, lines: AsyncIterator[bytes]) -> None:
+        super().__init__(lines, headers=UNBUFFERED, media_type="application/x-ndjson")
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        mark_endless(scope)
+        await super().__call__(scope, receive, send)
 
 
 def add_progress_route(app: Service, requests: OpenRequests) -> None:
@@ -65,7 +74,7 @@ def router(
     @routes.get("/commands/{boot}", response_class=StreamingResponse)
     async def command_feed(boot: str, user: api.UserNumber) -> StreamingResponse:
         """A user node's feed: a line of JSON for each piece of work that it is to do."""
-        return feed_response(commands.feed(str(user), boot))
+        return Feed(commands.feed(str(user), boot))
 
     @routes.post("/commands/{boot}/{command}", status_code=204)
     async def command_result(boot: str, command: JobId, result: Result) -> None:
@@ -96,7 +105,7 @@ def router(
     @routes.get("/requests/{request}/steps", response_class=StreamingResponse)
     async def steps(request: str) -> StreamingResponse:
         """The request's feed: a line of JSON for each step, as the rounds are issued."""
-        return feed_response(requests.find(request).feed())
+        return Feed(requests.find(request).feed())
 
     @routes.post("/requests/{request}/outcome")
     async def outcome(request: str, body: Outcome) -> Verdict:

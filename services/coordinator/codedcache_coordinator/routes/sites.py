@@ -5,7 +5,7 @@ from fastapi.responses import StreamingResponse
 
 from codedcache.web.app import BETWEEN_NODES
 from codedcache.wire.sites import Following, SiteName, SiteReport
-from codedcache_coordinator.routes.between_nodes import feed_response
+from codedcache_coordinator.routes.between_nodes import Feed
 from codedcache_coordinator.sites.feeds import Feeds
 from codedcache_coordinator.sites.register import Sites
 
@@ -16,7 +16,7 @@ def router(sites: Sites, feeds: Feeds) -> APIRouter:
     @routes.post("/sites/{site}/feed", response_class=StreamingResponse)
     async def feed(site: SiteName, following: Following) -> StreamingResponse:
         """A site's feed: a line of JSON for each change of the catalogue or the origin's state."""
-        return feed_response(feeds.feed(sites.admit(site, following), following))
+        return Feed(feeds.feed(sites.admit(site, following), following))
 
     @routes.post("/sites/{site}/report", status_code=204)
     async def report(site: SiteName, body: SiteReport) -> None:
