@@ -60,7 +60,8 @@ class Extent:
 
     @property
     def size(self) -> int:
-        return self.stop - self.start
+        """The room that it takes."""
+        return self.stop - self.start + len(self.checksums)
 
     def needed(self) -> bool:
         return self.awaited(self.owner.disk_share)
@@ -80,7 +81,7 @@ class Extent:
         else:
             try:
                 with self.place.open("rb", buffering=0) as file:
-                    size = min(last * BLOCK, self.size) - first * BLOCK
+                    size = min(last * BLOCK, self.stop - self.start) - first * BLOCK
                     data = os.pread(file.fileno(), size, first * BLOCK)
             except OSError as error:
                 if not is_loss(error):
