@@ -151,10 +151,9 @@ class ScheduledRequest:
         A `deliver` keeps a user that is behind the others, since they get no more by that than they
         were planned to. Leaving it out would raise the loads that are being counted.
         """
-        if not self.steps:
+        if not self.steps or self.opened.options:
             return False
         oldest, _ = self.steps[0]
         if oldest.arrived is None:
             return oldest.timeout <= now
-        silent = now - max(oldest.arrived, self._stepped) > _STOPPED_SECONDS
-        return silent and not self.opened.options
+        return now - max(oldest.arrived, self._stepped) > _STOPPED_SECONDS
