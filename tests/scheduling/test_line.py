@@ -74,6 +74,18 @@ def test_a_probe_that_falls_on_a_slow_uplink_is_soon_given_up():
     assert 0 < site.probed < 1
 
 
+def test_a_link_whose_bodies_are_too_brief_to_time_is_taken_to_be_quicker():
+    meter, now = SiteMeter(), 0.0
+    for _ in range(10):
+        meter.hear("B", 0, 200_000, now, 0)
+        meter.end("B")
+        for offset in range(0, 200_000, 2000):
+            meter.hear("A", offset, 2000, now := now + TICK, 0)
+        meter.end("A")
+    speeds = meter.speeds(now)
+    assert (speeds.usual, speeds.uplinks) == (pytest.approx(2 * MB), {"A": pytest.approx(MB)})
+
+
 def test_fast_links_are_never_probed():
     site = Site([200 * MB] * 6)
     assert (site.run(3).line, site.probed) == (None, 0)

@@ -299,5 +299,8 @@ class SiteMeter:
         if speeds := speeds_from([*readings.values(), None], before):
             speeds = [max(s, self._line.share) if s == speeds[-1] else s for s in speeds]
             measured = {j: s for j, s in zip(readings, speeds, strict=False) if readings[j]}
-            self._speeds = Speeds(speeds[-1], measured)
+            # Rounds that suit a slow link may be too short to time a quick one. So give it more.
+            limited = all(reading.high < FASTEST for reading in readings.values() if reading)
+            quicker = limited and any(meter.too_brief for meter in self._meters.values())
+            self._speeds = Speeds(speeds[-1] * (2 if quicker else 1), measured)
         return self._speeds

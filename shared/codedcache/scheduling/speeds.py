@@ -61,7 +61,12 @@ class Meter:
         self._samples: deque[_Sample] = deque(maxlen=_MOST_SAMPLES)
         self._reading: Reading | None = None
         self._measured = self._heard = self._seconds = 0.0
-        self._bytes = self._reads = 0
+        self._bytes = self._reads = self._total = 0
+
+    @property
+    def too_brief(self) -> bool:
+        """Whether many bodies have come, and all were over too soon to be timed."""
+        return self._reading is None and self._total > _FEW_READS * BURST_BYTES
 
     def hear(self, offset: int, size: int, now: float, least: float = 0) -> Reading | None:
         """`size` bytes have come, from `offset` in a body. Returns the reading if that is new.
@@ -74,7 +79,7 @@ class Meter:
             self._bytes += size
             self._seconds += now - self._heard
             self._reads += 1
-        self._heard = now
+        self._heard, self._total = now, self._total + size
         if self._bytes < _SAMPLE_BYTES and self._seconds < _SAMPLE_SECONDS:
             return None
         speed = max(self._bytes / max(self._seconds, self._bytes / FASTEST), least)
