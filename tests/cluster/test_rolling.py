@@ -107,7 +107,13 @@ def test_small_reads_move_their_own_blocks(cluster):
 @pytest.mark.extra
 def test_a_range_is_reported_against_its_own_length(cluster):
     read(cluster, 2, "file-2", (MIB, MIB + 100))
-    report = eventually(lambda: (r := cluster.client.deliveries()[0]).finished and r)
+
+    def finished():
+        # Another user's node may still be reading ahead.
+        own = next(report for report in cluster.client.deliveries() if "2" in report.users)
+        return own.finished and own
+
+    report = eventually(finished)
     assert (report.scheme, report.largest_file) == ("plain", 100)
     assert report.peak_load * 100 == sum(sent.payload_bytes for sent in report.servers.values())
     assert 100 <= report.peak_load * 100 <= 65536
@@ -117,8 +123,8 @@ def test_a_range_is_reported_against_its_own_length(cluster):
 def test_damage_in_what_the_site_keeps_never_reaches_a_reader(cluster):
     read(cluster, 4, "file-4")
     kept = [*cluster.folder.glob("4/kept/*"), *cluster.folder.glob("relay/spool/*")]
-    # The node has its latest few MiB in memory too, where this damage would not reach.
-    cluster.files |= cluster.put({"later": 8 * MIB})
+    # Both nodes have their latest bytes in memory too, where this damage would not reach.
+    cluster.files |= cluster.put({"later": 56 * MIB})
     read(cluster, 4, "later")
     for path in kept:
         flip(path, path.stat().st_size // 2)

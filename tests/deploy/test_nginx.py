@@ -191,7 +191,8 @@ def test_a_hung_server_fails_all_its_waiters_with_one_attempt(site):
     with stalling(site.cluster, "C", "GET /v1/pieces/"), ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(get, [site.url + path] * 8))
     assert [answer.status_code for answer in answers] == [504] * 8
-    verdicts = [line.split()[3] for line in site.log.read_text().splitlines() if path in line]
+    failed = f" {path.partition('?')[0]} 504 "
+    verdicts = [line.split()[3] for line in site.log.read_text().splitlines() if failed in line]
     assert sorted(verdicts) == ["HIT"] * 7 + ["MISS"]
 
 

@@ -39,13 +39,15 @@ def routes():
 
 
 def _keys(value, schemas):
+    """A schema may contain itself, so each is left out of `schemas` for what it contains."""
     if isinstance(value, list):
         return [key for item in value for key in _keys(item, schemas)]
     if not isinstance(value, dict):
         return []
     if "$ref" not in value:
         return _keys([v for key, v in value.items() if key not in ("4XX", "5XX")], schemas)
-    schema = schemas[value["$ref"].rpartition("/")[2]]
+    schemas = dict(schemas)
+    schema = schemas.pop(value["$ref"].rpartition("/")[2], {})
     return [*schema.get("properties", ()), *_keys(schema, schemas)]
 
 

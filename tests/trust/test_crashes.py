@@ -108,11 +108,11 @@ def test_a_kill_during_a_delete_leaves_the_file_or_no_trace(cluster, step, victi
 @pytest.mark.parametrize(
     ("victim", "node", "marker"),
     [
-        ("coordinator", "A", "PUT /v1/jobs/"),
-        ("coordinator", "B", "GET /v1/bundles/"),
-        ("B", "B", "GET /v1/bundles/"),
-        ("relay", "B", "GET /v1/bundles/"),
-        ("1-2", "B", "GET /v1/bundles/"),
+        ("coordinator", "A", "GET /v1/pieces/"),
+        ("coordinator", "B", "GET /v1/pieces/"),
+        ("B", "B", "GET /v1/pieces/"),
+        ("relay", "B", "GET /v1/pieces/"),
+        ("1-2", "B", "GET /v1/pieces/"),
     ],
 )
 def test_a_kill_during_a_placement_is_made_good(cluster, victim, node, marker):

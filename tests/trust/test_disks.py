@@ -107,7 +107,8 @@ def test_a_relay_with_8_mib_of_disk_serves_any_number_of_reads(cluster):
 def test_reads_pass_through_a_sick_disk_at_the_site(cluster, node, name, fault):
     cluster.client.place(t=1)
     cluster.kill(node)
-    # Dropping old downloads would relieve a full disk.
+    # Dropping old downloads or kept files would relieve a full disk.
+    shutil.rmtree(cluster.folder / "1-2" / "kept", ignore_errors=True)
     shutil.rmtree(cluster.user_folder(1) / "downloads", ignore_errors=True)
     shutil.rmtree(cluster.user_folder(2) / "downloads", ignore_errors=True)
     cluster.start(node)

@@ -20,7 +20,7 @@ BUNDLE = "GET /v1/bundles/"
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stalls")
-    with cluster_in(folder, users=["1", "2"], proxied=["A", "2"]) as cluster:
+    with cluster_in(folder, users=["1", "2"], proxied=["A"]) as cluster:
         cluster.files = cluster.put({"a": SIZE, "b": SIZE})
         cluster.client.place(t=1)
         yield cluster
@@ -68,19 +68,18 @@ def test_a_slow_user_delays_nobody_else(cluster):
     saved = cluster.user_folder(1) / "downloads" / "a"
     saved.unlink(missing_ok=True)
     with ThreadPoolExecutor(1) as pool:
-        with stalling(cluster, "2", "/requests/") as reached:
+        with paused(cluster, "2"):
             delivery = pool.submit(delivered, cluster, cluster.files, {1: "a", 2: "b"})
-            assert reached.wait(60)
             eventually(saved.exists)
             assert not cluster.client.deliveries()[0].finished
         assert not any(user.retries for user in delivery.result().users.values())
 
 
 def test_a_user_that_dies_fails_only_its_own_request(cluster):
-    with killing(cluster, "2", "2", "/requests/"):
-        report = cluster.client.deliver({1: "a", 2: "b"})
+    with killing(cluster, "2", "A", BUNDLE):
+        report = cluster.client.deliver({1: "a", 2: "b"}, scheme="direct")
     assert (report.users["1"].verified, report.users["1"].retries) == (True, [])
-    assert "2 does not answer" in report.users["2"].error
+    assert report.users["2"].error == "Node 2 has stopped answering."
 
 
 def test_a_relay_that_restarts_costs_only_a_retry(cluster):
@@ -105,7 +104,7 @@ def test_a_server_that_restarts_and_forgets_the_plan_costs_only_a_retry(cluster)
 
 
 def test_a_stream_goes_on_when_its_server_dies(cluster, tmp_path):
-    with killing(cluster, "A", "A", BUNDLE, 2):
+    with killing(cluster, "A", "A", "GET /v1/pieces/", 2):
         cluster.client.get("a", tmp_path / "a")
     assert (tmp_path / "a").read_bytes() == cluster.files["a"]
 
