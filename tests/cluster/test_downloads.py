@@ -1,5 +1,6 @@
 """The bound on what a user's node keeps."""
 
+from codedcache.checksums import CHECKSUM, blocks_in
 from codedcache.coding.store import Store
 from tests.cluster.harness import Cluster, eventually
 from tests.trust.audit import delivered
@@ -13,7 +14,7 @@ def saved(cluster, user=1):
 
 
 def test_keep_bounds_the_downloads_and_the_oldest_go_first(tmp_path):
-    settings = {"1": {"keep": 3 * SIZE}}
+    settings = {"1": {"keep": 3 * SIZE + blocks_in(SIZE) * CHECKSUM}}
     with Cluster(tmp_path, Store(1, 0), users=["1"], node_options=settings) as cluster:
         for number in range(12):
             name = f"round {number:02}/film"
