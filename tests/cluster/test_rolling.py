@@ -107,16 +107,24 @@ def test_small_reads_move_their_own_blocks(cluster):
 @pytest.mark.extra
 def test_a_range_is_reported_against_its_own_length(cluster):
     read(cluster, 2, "file-2", (MIB, MIB + 100))
-
-    def finished():
-        # Another user's node may still be reading ahead.
-        own = next(report for report in cluster.client.deliveries() if "2" in report.users)
-        return own.finished and own
-
-    report = eventually(finished)
+    report = eventually(lambda: (r := cluster.client.deliveries()[0]).finished and r)
     assert (report.scheme, report.largest_file) == ("plain", 100)
     assert report.peak_load * 100 == sum(sent.payload_bytes for sent in report.servers.values())
     assert 100 <= report.peak_load * 100 <= 65536
+
+
+@pytest.mark.extra
+def test_a_read_that_ends_while_the_reports_are_made_is_listed(cluster):
+    cluster.files |= cluster.put({"brief": 100, "lasting": 40 * MIB})
+    read(cluster, 1, "brief")
+    eventually(lambda: not states(cluster))
+    with ThreadPoolExecutor(1) as pool, begun(cluster, 2, "lasting") as finish:
+        with stalling(cluster, "A", "GET /v1/counts") as reached:
+            listing = pool.submit(cluster.client.deliveries)
+            assert reached.wait(60)
+            assert finish()
+            eventually(lambda: not states(cluster))
+        assert [report.largest_file for report in listing.result()[:2]] == [40 * MIB, 100]
 
 
 @pytest.mark.extra

@@ -78,9 +78,11 @@ class Reports:
 
     async def latest(self, limit: int) -> list[DeliveryReport]:
         """At most `limit` reports, the newest first, beginning with those under way."""
+        # These are taken first, since one that ends while the others are made is not among them.
+        running = [delivery.report() for delivery in list(reversed(self._running.values()))[:limit]]
         await self._make()
-        running = list(reversed(self._running.values()))[:limit]
-        reports = [*(delivery.report() for delivery in running), *reversed(self._unsaved.values())]
+        reports = [report for report in running if report.id not in self._unsaved]
+        reports += reversed(self._unsaved.values())
         stored = await self._database.query(
             "SELECT id, report FROM deliveries ORDER BY serial DESC LIMIT ?", limit
         )
