@@ -4,6 +4,7 @@ import gc
 import multiprocessing
 import os
 import random
+import re
 import socket
 import sys
 import time
@@ -205,6 +206,11 @@ class Cluster:
     def peak_memory(self, name):
         status = Path(f"/proc/{self.processes[name].pid}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) << 10
+
+    def metric(self, name, node="coordinator"):
+        """`name` includes any labels, and leaves out the prefix that all share."""
+        text = self.http("GET", node, "/metrics").text
+        return float(re.search(f"^codedcache_{re.escape(name)} (.*)", text, re.M)[1])
 
     def log(self, name):
         path = self.folder / "logs" / f"{name}.log"

@@ -132,8 +132,7 @@ def test_an_idle_neighbour_serves_a_lone_reader_and_the_servers_send_nothing(clu
     assert [sent[user] / SIZE for user in "234"] == pytest.approx([1 / 6] * 3, abs=0.002)
     assert eventually(lambda: cluster.client.traffic().shared_bytes - before >= SIZE // 2)
     assert [link.server for link in cluster.client.traffic().neighbours] == USERS
-    metrics = cluster.http("GET", "coordinator", "/metrics").text
-    assert float(re.search(r'codedcache_shared_bytes_total\{user="2"\} (\S+)', metrics)[1]) > 0
+    assert cluster.metric('shared_bytes_total{user="2"}') > 0
 
 
 def test_a_neighbour_that_sends_wrong_bytes_is_blamed_and_refills(cluster):

@@ -1,6 +1,5 @@
 """The relay's spool, and its connections to the servers."""
 
-import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,8 +37,7 @@ def test_a_server_shrugs_off_a_client_that_hangs_up_on_pipelined_requests(tmp_pa
         )
 
         def counted():
-            metrics = cluster.http("GET", "A", "/metrics").text
-            return float(re.search(r"^codedcache_payload_bytes_total (.*)", metrics, re.M)[1])
+            return cluster.metric("payload_bytes_total", "A")
 
         with socket.create_connection(("127.0.0.1", cluster.ports["A"])) as connection:
             connection.sendall(request.encode() * 100)

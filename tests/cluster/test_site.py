@@ -1,6 +1,5 @@
 """`serve site` among real processes: its copy of the catalogue, its line, and being cut off."""
 
-import re
 import shutil
 import sqlite3
 import threading
@@ -254,8 +253,7 @@ def test_a_lone_read_that_helpers_share_with_its_home_crosses_the_line_once(tmp_
         assert cluster.http("GET", "1", "/files/a").content == files["a"]
         with cluster.at_site() as site:
             assert site.status().sites[0].line_bytes == 3 * MIB
-        helped = cluster.http("GET", "P", "/metrics").text
-        assert float(re.search(r"^codedcache_internal_bytes_total (.+)", helped, re.M)[1]) > 0
+        assert cluster.metric("internal_bytes_total", "P") > 0
 
 
 def test_a_lone_read_whose_home_is_down_crosses_the_line_once(tmp_path):

@@ -61,11 +61,6 @@ def placement(cluster):
     return cluster.http("GET", "coordinator", "/v1/placement").json()
 
 
-def metric(cluster, name):
-    text = cluster.http("GET", "coordinator", "/metrics").text
-    return float(re.search(f"^codedcache_{name} (.*)", text, re.M)[1])
-
-
 def healed_rows(cluster, since=0):
     return re.findall(r"Healed row (\d+) on server (\w)", cluster.log("coordinator")[since:])
 
@@ -77,13 +72,13 @@ def test_wiped_servers_are_healed_and_that_shows(cluster):
         revive(cluster)
         assert reached.wait(60)
         status = cluster.client.status()
-        assert (status.short_rows, metric(cluster, "short_rows")) == (3, 3)
+        assert (status.short_rows, cluster.metric("short_rows")) == (3, 3)
         assert [work.kind for work in status.activity] == ["heal"]
         assert "Rows short of protection: 3." in command(cluster, "status").stdout
     whole_again(cluster)
     audit(cluster, cluster.files)
     assert cluster.client.status().upkeep.healed_bytes - before == 6 * SIZE
-    assert metric(cluster, "healed_bytes_total") - before == 6 * SIZE
+    assert cluster.metric("healed_bytes_total") - before == 6 * SIZE
 
 
 def test_a_folder_that_is_emptied_under_a_running_server_is_healed(cluster):
@@ -153,7 +148,7 @@ def test_a_round_of_scrubbing_resumes_where_it_was(tmp_path):
         cluster.start("coordinator", upkeep="on")
         eventually(lambda: cluster.client.status().upkeep.last_scrub)
         # The first batch had 256 objects.
-        assert metric(cluster, "scrubbed_bytes_total") == 44 * 1000
+        assert cluster.metric("scrubbed_bytes_total") == 44 * 1000
 
 
 def test_changed_rows_are_placed_under_the_last_settings_also_after_a_restart(cluster):
@@ -163,7 +158,7 @@ def test_changed_rows_are_placed_under_the_last_settings_also_after_a_restart(cl
     del cluster.files["a"]
     cluster.files |= cluster.put({"b": SIZE + 1, "g": SIZE, "h": SIZE})
     assert cluster.client.status().upkeep.placing_awaits == "a still catalogue"
-    assert (placement(cluster)["id"], metric(cluster, "placement_outdated")) == (first.id, 1)
+    assert (placement(cluster)["id"], cluster.metric("placement_outdated")) == (first.id, 1)
     restart(cluster)
     eventually(lambda: (p := placement(cluster))["id"] != first.id and len(p["cache_bytes"]) == 2)
     assert [(layer["t"], layer["profiles"]) for layer in placement(cluster)["layers"]] == [(1, 2)]
@@ -179,10 +174,10 @@ def test_outside_the_quiet_hours_it_heals_but_neither_places_nor_scrubs(cluster)
     revive(cluster)
     whole_again(cluster)
     assert cluster.client.status().upkeep.placing_awaits == "the quiet hours"
-    assert (placement(cluster)["id"], metric(cluster, "scrubbed_bytes_total")) == (first.id, 0)
+    assert (placement(cluster)["id"], cluster.metric("scrubbed_bytes_total")) == (first.id, 0)
     restart(cluster, **BRISK, quiet_hours=f"{(hour - 1) % 24}-{(hour + 2) % 24}")
     eventually(lambda: placement(cluster)["id"] != first.id)
-    eventually(lambda: metric(cluster, "scrubbed_bytes_total"))
+    eventually(lambda: cluster.metric("scrubbed_bytes_total"))
     restart(cluster)
 
 
