@@ -9,6 +9,8 @@ FASTEST = 125e6
 """Past 1 Gbit/s the processors set the pace, so all faster links count as this fast."""
 BURST_BYTES = 128 << 10
 """A shaper lets the start of a body through at once, so that is not measured."""
+_UNTIMED_BYTES = 8 * BURST_BYTES
+"""Several rounds' bodies. A link that has sent this much with no reading is not merely new."""
 _SAMPLE_BYTES, _SAMPLE_SECONDS = 256 << 10, 0.04
 """A sample ends at either. It then spans several reads of the socket, and one round gives a few."""
 FEWEST_SAMPLES, _MOST_SAMPLES, _RECENT_SECONDS = 3, 31, 2.0
@@ -66,7 +68,7 @@ class Meter:
     @property
     def too_brief(self) -> bool:
         """Whether many bodies have come, and all were over too soon to be timed."""
-        return self._reading is None and self._total > _FEW_READS * BURST_BYTES
+        return self._reading is None and self._total > _UNTIMED_BYTES
 
     def hear(self, offset: int, size: int, now: float, least: float = 0) -> Reading | None:
         """`size` bytes have come, from `offset` in a body. Returns the reading if that is new.
