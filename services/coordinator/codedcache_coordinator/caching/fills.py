@@ -147,12 +147,16 @@ class Fills:
         # Units of changed rows may serve the next placement, so only a new one drops them.
         job.renew, job.prune = tuple(renew), user not in self._log.holdings
         self._jobs[identifier][user] = job
+        boot, held = self._commands.boot(str(user)), self._log.holds(user)
         try:
             state = await self._commands.run("fill", user, [identifier])
         except CodedCacheError as error:
             if renew and error.node == str(user):
                 self._neighbours.distrusted.setdefault(user, set()).update(renew)
-            if self._log.holds(user):
+            # A node that went away has said nothing of its cache. It is checked when it is back.
+            if self._log.holds(user) and self._commands.boot(str(user)) == boot:
                 self._log.note(user, None)
             raise
-        self._log.note(user, state.cache_bytes)
+        # Damage that was reported meanwhile may be in units that the fill had passed.
+        if held == self._log.holds(user) and user not in self._neighbours.distrusted:
+            self._log.note(user, state.cache_bytes)
