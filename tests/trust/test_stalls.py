@@ -33,9 +33,9 @@ def cluster(running):
 
 
 @contextmanager
-def impatient(cluster, node):
+def restarted(cluster, node, **settings):
     cluster.kill(node)
-    cluster.start(node, patience=PATIENCE)
+    cluster.start(node, **settings)
     revive(cluster)
     try:
         yield
@@ -44,13 +44,13 @@ def impatient(cluster, node):
 
 
 def test_a_server_that_takes_the_plan_and_sends_nothing_is_routed_around(cluster):
-    with impatient(cluster, "relay"), stalling(cluster, "A", BUNDLE):
+    with restarted(cluster, "relay", patience=PATIENCE), stalling(cluster, "A", BUNDLE):
         report = delivered(cluster, cluster.files, {1: "a", 2: "b"}, scheme="direct")
     assert report.users["1"].retries == ["Node A does not answer: it timed out."]
 
 
 def test_frozen_nodes_fail_only_the_work_that_needs_them(cluster):
-    with impatient(cluster, "coordinator"):
+    with restarted(cluster, "coordinator", patience=PATIENCE):
         with paused(cluster, "A", "2"), ThreadPoolExecutor(1) as pool:
             upload = pool.submit(cluster.client.put, "a", cluster.files["a"])
             report = cluster.client.deliver({1: "a", 2: "b"})
@@ -104,7 +104,11 @@ def test_a_server_that_restarts_and_forgets_the_plan_costs_only_a_retry(cluster)
 
 
 def test_a_stream_goes_on_when_its_server_dies(cluster, tmp_path):
-    with killing(cluster, "A", "A", "GET /v1/pieces/", 2):
+    # Otherwise it depends on the measured speeds whether A is asked for a second piece.
+    with (
+        restarted(cluster, "coordinator", favour="traffic"),
+        killing(cluster, "A", "A", "GET /v1/pieces/", 2),
+    ):
         cluster.client.get("a", tmp_path / "a")
     assert (tmp_path / "a").read_bytes() == cluster.files["a"]
 
