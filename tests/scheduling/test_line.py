@@ -86,6 +86,15 @@ def test_a_link_whose_bodies_are_too_brief_to_time_is_taken_to_be_quicker():
     assert (speeds.usual, speeds.uplinks) == (pytest.approx(2 * MB), {"A": pytest.approx(MB)})
 
 
+@pytest.mark.parametrize(("round_trip", "kept"), [(0.04, True), (0.002, False)])
+def test_large_reads_are_put_down_to_lost_packets_only_on_a_long_line(round_trip, kept):
+    site = Site([125 * MB] * 6, 12 * MB)
+    site.run(2)
+    for read in range(100):
+        site.meter.hear("A", read * 240_000, 240_000, site.now + 0.02 * read, round_trip)
+    assert site.meter.line == ((pytest.approx(12 * MB, rel=0.1), True) if kept else None)
+
+
 def test_fast_links_are_never_probed():
     site = Site([200 * MB] * 6)
     assert (site.run(3).line, site.probed) == (None, 0)

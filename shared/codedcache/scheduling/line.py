@@ -48,6 +48,8 @@ _PATIENT_SAMPLES = 20
 """TCP may falter for this long, so until then a low sum is not held against the links."""
 _STALE_SAMPLES = 1200
 """A sum is measured anew after so many samples, two minutes of traffic. That costs about 1%."""
+_BRIEF_SECONDS = TELLING_SECONDS / 10
+"""Nodes take up to this long to answer, so a pause or a round trip within it is not the line's."""
 _PROBE_SAMPLES = 50
 """The longest that a probe lasts, and half the pause after the first that has shown nothing."""
 
@@ -116,7 +118,7 @@ class LineMeter:
         A sample lasts at least a round trip, so that in TCP's slow start each is twice the last.
         """
         pause, self._heard = now - self._heard, now
-        if not self._crossing and pause > TELLING_SECONDS / 10:
+        if not self._crossing and pause > _BRIEF_SECONDS:
             self._burst = BURST_BYTES
         if self._burst > 0:
             self._burst -= size
@@ -128,8 +130,10 @@ class LineMeter:
         self._crossing.add(server)
         if max(self._seconds, self._bytes / FASTEST) < max(TELLING_SECONDS, round_trip):
             return False
-        # Large reads mean that the bytes were waiting for a processor, and not for the line.
-        limited = self._seconds and self._bytes <= self._reads * LARGE_READ
+        # Large reads mean that the bytes were waiting for a processor, and not for the line. But
+        # a lost packet too holds back those behind it, for a round trip.
+        resending = self._seconds <= self._reads * (round_trip - _BRIEF_SECONDS)
+        limited = self._seconds and (resending or self._bytes <= self._reads * LARGE_READ)
         self._latest = min(self._bytes / self._seconds, FASTEST) if limited else FASTEST
         self._samples += 1
         # Servers that take turns within a round trip may each be held by its own TCP window.
