@@ -95,6 +95,26 @@ def test_large_reads_are_put_down_to_lost_packets_only_on_a_long_line(round_trip
     assert site.meter.line == ((pytest.approx(12 * MB, rel=0.1), True) if kept else None)
 
 
+def test_an_odd_sample_now_and_then_does_not_prolong_a_probe():
+    meter, now = SiteMeter(), 0.0
+
+    def round_trip(servers, rate):
+        nonlocal now
+        for _ in range(60):
+            now += 0.01
+            for server in servers:
+                meter.hear(server, 1 << 20, round(rate * 0.01), now, 0.6)
+
+    for _ in range(6):
+        round_trip("ABCD", 4.6 * MB)
+    assert meter.line == (pytest.approx(4.6 * MB, rel=0.1), False)
+    for server in "BCD":
+        meter.end(server)
+    for trip in range(15):
+        round_trip("A", {4: 3 * MB, 11: 6 * MB}.get(trip, 4.6 * MB))
+    assert meter.line is None
+
+
 def test_fast_links_are_never_probed():
     site = Site([200 * MB] * 6)
     assert (site.run(3).line, site.probed) == (None, 0)

@@ -44,6 +44,8 @@ _SAMPLES = 5
 _LEVEL, _LEVEL_TRIPS = 1.2, 10
 """Rates are level if they stay within this ratio for so many round trips. That rules out TCP as
 the limit, since BBR tries a quarter more every eight."""
+_ODD = 2
+"""The highest and the lowest rate are left out of that, since bodies start and end in samples."""
 _PATIENT_SAMPLES = 20
 """TCP may falter for this long, so until then a low sum is not held against the links."""
 _STALE_SAMPLES = 1200
@@ -95,7 +97,9 @@ class LineMeter:
 
     def __init__(self) -> None:
         self._crossing: set[str] = set()
-        self._recent: dict[int, deque[_Sum]] = defaultdict(lambda: deque(maxlen=_LEVEL_TRIPS))
+        self._recent: dict[int, deque[_Sum]] = defaultdict(
+            lambda: deque(maxlen=_LEVEL_TRIPS + _ODD)
+        )
         self._sums: dict[int, _Sum] = {}
         """The best sum of one server, of two, and of a crowd."""
         self._samples = self._last_good = self._bytes = self._reads = self._burst = 0
@@ -227,7 +231,8 @@ class LineMeter:
 
     def _level(self, kind: int) -> float | None:
         """The rate of each server, if that has lately been level."""
-        shares = [each.share for each in self._recent[kind]][-self._level_samples :]
+        latest = list(self._recent[kind])[-self._level_samples - _ODD :]
+        shares = sorted(each.share for each in latest)[1:-1]
         level = len(shares) == self._level_samples and max(shares) <= _LEVEL * min(shares)
         return min(shares) if level else None
 
