@@ -165,8 +165,15 @@ class Mayhem:
                 if self.chance.random() < 0.3:
                     self._restart_site()
                 model.read_while_cut_off(listed)
+        restored = time.time()
         model.finish_reads()
-        eventually(lambda: model.serving.status().sites[0].up)
+
+        def heard_again():
+            """A site that is up may merely not have noticed the cut yet."""
+            (site,) = model.serving.status().sites
+            return site.up and site.last_heard > restored
+
+        eventually(heard_again)
         model.await_copy()
         self._work()
 
