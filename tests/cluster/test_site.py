@@ -96,7 +96,9 @@ def test_the_copy_follows_every_kind_of_change(cluster):
     assert read(cluster, 1, "c").status_code == 404
 
 
+@pytest.mark.extra
 def test_place_and_status_at_the_origin_take_in_the_site(cluster):
+    """It waits for the site's next regular report, which takes a third of its patience."""
     files = stored(cluster, {"a": 3 * MIB, "b": 3 * MIB})
     report = cluster.client.place(t=1)
     assert (report.missed, sorted(report.sites["site"].cache_bytes)) == ({}, ["1", "2", "3"])

@@ -70,7 +70,7 @@ def test_a_node_takes_all_the_descriptors_that_it_may(cluster):
     assert soft == hard == before[1]
 
 
-@pytest.mark.parametrize("count", [0, pytest.param(1, marks=pytest.mark.extra), 2])
+@pytest.mark.parametrize("count", [*(pytest.param(n, marks=pytest.mark.extra) for n in (0, 1)), 2])
 def test_a_server_short_of_descriptors_is_named_and_nothing_is_called_damaged(cluster, count):
     sound = inodes(cluster.folder / "B" / "objects")
     with spare_descriptors(cluster, "B", count):
