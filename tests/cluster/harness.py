@@ -8,7 +8,7 @@ import re
 import socket
 import sys
 import time
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -47,6 +47,19 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.03)
     return value
+
+
+@contextmanager
+def reserved_port(host="127.0.0.1"):
+    """A port for a server that starts later, or starts again, and that nothing else is given.
+
+    A socket that is bound but does not listen keeps Linux from handing its port out. Connections
+    are refused as at a free port, and a server that sets SO_REUSEADDR can listen there.
+    """
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((host, 0))
+        yield holder.getsockname()[1]
 
 
 def _be_node(role, options, listener, log, enter):
@@ -93,7 +106,7 @@ class Cluster:
         self.processes, self.ports, self.proxies = {}, {}, {}
         self._proxied, self.network = proxied, network
         self._upkeep = {"upkeep": "off"} if upkeep is None else upkeep
-        self.client = None
+        self.client, self._reservations = None, ExitStack()
 
     def __enter__(self):
         (self.folder / "logs").mkdir(parents=True, exist_ok=True)
@@ -115,14 +128,19 @@ class Cluster:
             proxy.close()
         if self.client:
             self.client.close()
+        self._reservations.close()
+
+    def port(self, name):
+        """A node's port, which is kept for it until the cluster ends."""
+        if name not in self.ports:
+            self.ports[name] = self._reservations.enter_context(reserved_port(self._host(name)))
+        return self.ports[name]
 
     def start(self, name, /, wait=True, **overrides):
         """Start a node, on its former port if it had one."""
         role = self.roles[name]
         with self.network.inside(name) if self.network else nullcontext():
-            address = self._host(name), self.ports.get(name, 0)
-            listener = socket.create_server(address, backlog=1024)
-            self.ports[name] = listener.getsockname()[1]
+            listener = socket.create_server((self._host(name), self.port(name)), backlog=1024)
             if name in self._proxied and name not in self.proxies:
                 self.proxies[name] = Proxy(self.ports[name], self._host(name))
         secret = self.token if role in ("coordinator", "storage") else user_token(self.token)

@@ -22,7 +22,7 @@ from codedcache.tokens import new_token, user_token
 from codedcache.wire.api import DeliveryReport
 from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
-from tests.cluster.harness import Cluster, eventually
+from tests.cluster.harness import Cluster, eventually, reserved_port
 from tests.deploy.engine import ROOT
 from tests.trust.faults import stalling
 
@@ -48,11 +48,6 @@ class Site:
         return [(path, verdict) for _, path, _, verdict, _ in lines if report.id in path]
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
-
-
 @contextmanager
 def running_nginx(port, *arguments):
     def listening():
@@ -71,25 +66,25 @@ def running_nginx(port, *arguments):
 @contextmanager
 def nginx(cluster, change=lambda text: text):
     """Yields its URL and its folder, which is made and used as the file's first lines say."""
-    port = free_port()
     text = (ROOT / "deploy" / "nginx.conf").read_text()
     make, run = re.findall(r"^#   (.*)", text, re.MULTILINE)
-    text = text.replace("listen 8000;", f"listen 127.0.0.1:{port};")
     for name in cluster.store.names:
         text = text.replace(f"http://server-{name.lower()}:8000", cluster.public(name))
     # Like /var/cache, and unlike pytest's folders, this one lets everyone pass.
     parent = Path(tempfile.mkdtemp(prefix="codedcache-nginx-"))
     parent.chmod(0o755)
     (parent / "deploy").mkdir()
-    (parent / "deploy" / "nginx.conf").write_text(change(text))
     make, run = (
         shlex.split(line.replace("/var/cache", str(parent)).replace("$PWD", str(parent)))
         for line in (make, run)
     )
     subprocess.run(make, check=True)
     try:
-        with running_nginx(port, *run[1:], "-g", "daemon off;"):
-            yield f"http://127.0.0.1:{port}", parent / "codedcache"
+        with reserved_port() as port:
+            text = text.replace("listen 8000;", f"listen 127.0.0.1:{port};")
+            (parent / "deploy" / "nginx.conf").write_text(change(text))
+            with running_nginx(port, *run[1:], "-g", "daemon off;"):
+                yield f"http://127.0.0.1:{port}", parent / "codedcache"
     finally:
         shutil.rmtree(parent)
 

@@ -12,9 +12,9 @@ import pytest
 from codedcache.client import Client
 from codedcache.coding.store import Store
 from codedcache.errors import UsageError
-from tests.cluster.harness import CODEDCACHE, Cluster, content
+from tests.cluster.harness import CODEDCACHE, Cluster, content, reserved_port
 from tests.deploy.engine import ROOT
-from tests.deploy.test_nginx import NGINX, free_port, running_nginx
+from tests.deploy.test_nginx import NGINX, running_nginx
 from tests.trust.audit import audit, delivered
 from tests.trust.faults import revive, wipe
 
@@ -54,12 +54,13 @@ def nginx(port, server):
 def proxied(folder, habits="", location=LOCATION):
     users = {name: {"share": "unlimited"} for name in ("1", "2")}
     cluster = Proxied(folder, Store(2, 1), list(users), node_options=users, heartbeat=0.3)
-    cluster.front, cluster.ports = free_port(), {name: free_port() for name in cluster.roles}
+    ports = {name: cluster.port(name) for name in cluster.roles}
     locations = (
         location.replace("/cluster/", f'"/our nodes/{name}/"').replace("8000", str(port))
-        for name, port in cluster.ports.items()
+        for name, port in ports.items()
     )
     with (
+        reserved_port() as cluster.front,
         nginx(cluster.front, habits + "\n".join(locations)),
         cluster,
         Client(cluster.public("coordinator"), cluster.token) as client,
