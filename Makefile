@@ -47,7 +47,8 @@ chaos: $(READY)
 
 # Needs root, iproute2, nginx and curl. ONLY="kernel shaped" runs some of the benchmarks.
 # ONLY=line, ONLY=arrivals and ONLY=neighbours are groups, and take REPEATS=1. The first two also
-# take TRACE=reads.csv, and the first needs a C compiler.
+# take TRACE=reads.csv, and the first needs a C compiler. ONLY=life takes TRACE too, and needs none
+# of those programs, nor root.
 bench: $(READY)
 	@$(BIN)/python -c 'import libtorrent' 2> /dev/null || \
 	  $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[bench]'

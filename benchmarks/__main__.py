@@ -15,6 +15,7 @@ from benchmarks import (
     arrivals,
     clients,
     kernel,
+    life,
     line,
     loads,
     neighbours,
@@ -53,11 +54,13 @@ AT_LEAST = {
 AT_MOST = {
     "memory_mib_most": 250,
     **arrivals.AT_MOST,
+    **life.AT_MOST,
     **line.AT_MOST,
     **neighbours.AT_MOST,
     **scale.AT_MOST,
 }
 GROUPS = arrivals.GROUPS | {"line": list(line.PARTS), "neighbours": ["lan", "slow"]}
+GROUPS["life"] = list(life.PARTS)
 Results = Mapping[str, float | str]
 
 
@@ -104,6 +107,7 @@ def main(names: list[str], options: arrivals.Options) -> None:
     benchmarks = BENCHMARKS | {
         **{name: on(Namespaces(arrivals.HOSTS), part) for name, part in arrivals.PARTS.items()},
         **{name: on(part.network(), part.run) for name, part in line.PARTS.items()},
+        **{name: partial(part, options) for name, part in life.PARTS.items()},
     }
     for part in (neighbours.lan, neighbours.slow):
         run = partial(part, options.repeats)

@@ -102,7 +102,8 @@ def cluster(
         "coordinator": (
             "coordinator",
             network.hub,
-            {"port": 8000, "token": token, **asdict(store)},
+            # These benchmarks measure a given placement. `life` measures learning.
+            {"port": 8000, "token": token, "learn": "off", **asdict(store)},
         ),
     }
     for name in store.names:

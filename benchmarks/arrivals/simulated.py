@@ -17,9 +17,10 @@ def closeness(key: str, trace: Trace, setup: Setup, measured: Run) -> dict[str, 
         setup.t,
         links={"*": f"{MBIT}Mbit"},
         spool=setup.spool,
+        learn=False,
     )
     model = simulate_trace(trace, setting).codedcache
     return {
         f"{key}_simulated": model.summary.mean / measured.mean,
-        f"{key}_simulated_total": model.sent_bytes / measured.sent_bytes,
+        f"{key}_simulated_total": (model.sent_bytes - model.filled) / measured.sent_bytes,
     }

@@ -29,7 +29,7 @@ from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
 from codedcache.identity import users_in
 from codedcache.limits import UNLIMITED
 from codedcache.tokens import user_token
-from codedcache.units import parse_share
+from codedcache.units import parse_share, parse_size
 from codedcache.web.addresses import candidate_urls
 from codedcache.web.serving import listen
 from codedcache.wire.api import Status
@@ -153,16 +153,20 @@ class LocalCluster:
             last = min(first + each - 1, self._users)
             name = f"{first}-{last}" if first < last else str(first)
             options = {"name": name, **member}
-            self._start("user", name, options | self._share_for(last - first + 1))
+            self._start("user", name, options | self._scaled(last - first + 1))
 
-    def _share_for(self, users: int) -> dict[str, str]:
-        """The `share` option of a node with so many users.
+    def _scaled(self, users: int) -> dict[str, str]:
+        """The `share` and `cache` options of a node with so many users.
 
-        The rate that was given is for each user, while a node's rate is for all of its users.
+        Those that were given are for each user, while a node's are for all of its users.
         """
-        given = self._settings.get("user", {}).get("share", os.environ.get("CODEDCACHE_SHARE"))
-        rate = parse_share(str(given or "off"))
-        return {"share": f"{rate * users:.0f}B/s"} if 0 < rate < UNLIMITED else {}
+        own, scaled = self._settings.get("user", {}), {}
+        rate = parse_share(str(own.get("share", os.environ.get("CODEDCACHE_SHARE")) or "off"))
+        if 0 < rate < UNLIMITED:
+            scaled["share"] = f"{rate * users:.0f}B/s"
+        if cache := own.get("cache", os.environ.get("CODEDCACHE_CACHE")):
+            scaled["cache"] = str(parse_size(str(cache)) * users)
+        return scaled
 
     def _start(
         self,

@@ -43,6 +43,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     files.ls: "ls --state ~/cluster",
     files.rm: "rm trailer.mp4 --state ~/cluster",
     delivery.place: "place --cache 2GiB --state ~/cluster",
+    files.pin: "pin releases/2.0/ --state ~/cluster",
     delivery.deliver: "deliver --requests film.mp4,-,B2 --out received --state ~/cluster",
     files.get: "get film.mp4 --user 3 -o film.mp4 --state ~/cluster",
     replaying.replay: "replay reads.csv --simulate --link 50Mbit --cache 25%",

@@ -46,7 +46,7 @@ def run_node(
         all_schemes()
     _keep_freed_memory()
     _allow_all_descriptors()
-    start_logging(getattr(settings, "name", role))
+    start_logging(getattr(settings, "name", "") or role)
     with listener or listen(settings.host, settings.port) as bound:
         # A node can ask to be built anew, and keeps its socket when it does.
         while True:

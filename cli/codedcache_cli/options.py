@@ -94,7 +94,15 @@ Upkeep = Annotated[
 ]
 QuietHours = Annotated[
     str | None,
-    Option(metavar="01:00-06:00", help="When upkeep may place and scrub.  [default: all day]"),
+    Option(metavar="01:00-06:00", help="When to fill caches and scrub.  [default: all day]"),
+]
+OwnCache = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="A user's disk for its cache.  [default: what `place` gives it]"),
+]
+Learn = Annotated[
+    Literal["on", "off"] | None,
+    Option(help="Whether the caches follow what is read.  [default: on]"),
 ]
 Keep = Annotated[
     str | None,

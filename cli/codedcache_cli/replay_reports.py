@@ -1,25 +1,36 @@
 """The report of `replay`, for people or as JSON."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from codedcache.replay.results import Served
 from codedcache.replay.trace import Trace
 from codedcache.units import format_size
 from codedcache_cli.reports import print_json, print_table
 
+_DAY = 86_400
+
+
+class Net(NamedTuple):
+    """What the users' caches save after their fills, and from when in the trace they have."""
+
+    saved_bytes: int
+    repaid_seconds: float | None
+
 
 def print_replay(
     trace: Trace,
     systems: Mapping[str, Served],
     errors: Mapping[int, str],
+    net: Net | None,
     *,
-    simulated: bool,
     as_json: bool,
 ) -> None:
     """Print each system's waits and bytes for a trace, which must have every file's size.
 
-    `errors` says why reads failed, by their index.
+    `errors` says why reads failed, by their index. Only a model has a `net`.
     """
+    simulated = net is not None
     read_bytes = sum(trace.sizes[r.file] for at, r in enumerate(trace.reads) if at not in errors)
     if as_json:
         reads = (r._asdict() | {"error": errors.get(at)} for at, r in enumerate(trace.reads))
@@ -28,6 +39,7 @@ def print_replay(
                 "simulated": simulated,
                 "read_bytes": read_bytes,
                 **{name: _document(served) for name, served in systems.items()},
+                **(net._asdict() if net else {}),
                 "reads": list(reads),
             }
         )
@@ -42,6 +54,20 @@ def print_replay(
     _print_waits(systems)
     print("\nPayload sent, " + ("by a model, not counted:" if simulated else "counted:"))
     _print_bytes(systems, read_bytes)
+    if net:
+        print(_verdict(net))
+
+
+def _verdict(net: Net) -> str:
+    size = format_size(abs(net.saved_bytes))
+    if net.repaid_seconds is None:
+        return (
+            f"The caches are not repaid within this trace: {size} more than the site cache alone."
+        )
+    return (
+        f"Net saving beside the site cache alone: {size}. The caches are repaid on day "
+        f"{net.repaid_seconds // _DAY + 1:.0f}, after {net.repaid_seconds:,.0f} s."
+    )
 
 
 def _document(served: Served) -> dict[str, object]:
@@ -49,6 +75,7 @@ def _document(served: Served) -> dict[str, object]:
     return {
         "wait_seconds": summary._asdict() if summary else None,
         "sent_bytes": served.sent_bytes,
+        "fill_bytes": served.filled,
         "internal_bytes": served.internal,
         "servers": served.sent,
         "neighbours": served.shared,
@@ -72,6 +99,8 @@ def _print_bytes(systems: Mapping[str, Served], read_bytes: int) -> None:
         share = f"{served.sent_bytes / read_bytes:.2f}" if read_bytes else "-"
         lines.append([_label(name), *("?" if s is None else format_size(s) for s in sizes), share])
     print_table(lines, right=range(1, len(lines[0])))
+    if filled := next(iter(systems.values())).filled:
+        print(f"Included for codedcache: {format_size(filled)} to fill the caches.")
     if internal := next(iter(systems.values())).internal:
         print(f"Left out of all: {format_size(internal)} that the servers sent each other to sum.")
     shared = next(iter(systems.values())).shared

@@ -145,10 +145,11 @@ def print_placement(report: api.PlacementReport) -> None:
     if not report.users:
         return
     sent = [traffic.payload_bytes for traffic in report.servers.values()]
+    least, most = (format_size(end(report.cache_bytes.values(), default=0)) for end in (min, max))
     print(
         f"Placement sent {format_size(sum(sent))}, {format_size(max(sent, default=0))} from the "
         f"busiest server, in {report.seconds:.2f} s; {len(report.cache_bytes)} caches hold "
-        f"{format_size(max(report.cache_bytes.values(), default=0))} each."
+        f"{most if least == most else f'{least} to {most}'} each."
     )
     for layer in report.layers:
         print(
@@ -160,6 +161,22 @@ def print_placement(report: api.PlacementReport) -> None:
 
 def print_files(files: Iterable[api.FileInfo]) -> None:
     print_table(([file.slot, format_size(file.size), file.name] for file in files), right=(1,))
+
+
+def print_reads(files: Iterable[api.FileInfo]) -> None:
+    lines = ([f"{f.reads:.1f}", format_size(f.size), "pinned" * f.pinned, f.name] for f in files)
+    print_table([["reads", "size", "", "file"], *lines], right=(0, 1))
+
+
+def describe_pin(pin: api.PinStatus) -> str:
+    if not pin.files:
+        state = "no file has such a name yet"
+    elif pin.arrived_bytes == pin.size:
+        state = f"{pin.files:,} file{'s' * (pin.files != 1)} of {format_size(pin.size)}, arrived"
+    else:
+        state = f"{format_size(pin.arrived_bytes)} of {format_size(pin.size)} arrived"
+    remedy = "" if pin.fits else " The caches are too small for it; give the users more --cache."
+    return printable(f"Pin {pin.name}: {state}.{remedy}")
 
 
 def print_status(status: api.Status) -> None:
@@ -178,7 +195,11 @@ def print_status(status: api.Status) -> None:
                 format_size(node.stored_bytes),
                 node.version or "",
                 node.url or "",
-                " ".join(filter(None, [_sharing(node.share), node.problem])),
+                " ".join(
+                    filter(
+                        None, [node.label and f"({node.label})", _sharing(node.share), node.problem]
+                    )
+                ),
             ]
             for node in status.nodes
         ),
@@ -186,6 +207,10 @@ def print_status(status: api.Status) -> None:
     )
     for site in status.sites:
         print(printable(_site(site)))
+        for pin in site.pins if len(status.sites) > 1 else ():
+            print(f"  {describe_pin(pin)}")
+    for pin in status.pins:
+        print(describe_pin(pin))
     print(*filter(None, _upkeep(status)), sep="\n")
 
 

@@ -138,6 +138,14 @@ class Client:
         )
         return self._call(api.PlacementReport, "POST", "/placement", _LONG, json=order)
 
+    def pin(self, name: str) -> api.PinStatus:
+        """Have every site fetch and keep a file, or a folder if the name ends with a slash."""
+        return self._call(api.PinStatus, "PUT", f"/pins/{url_path(name)}")
+
+    def unpin(self, name: str) -> None:
+        with self._open("DELETE", f"{self._url}/v1/pins/{url_path(name)}", "coordinator", _QUICK):
+            pass
+
     def deliver(
         self,
         requests: Mapping[int, str] | Iterable[tuple[int, str]],

@@ -11,7 +11,7 @@ from typing import IO, Any, BinaryIO
 
 from codedcache.errors import FormatError
 
-FORMAT = 2
+FORMAT = 3
 """The version of everything in a data folder. It stands in each file that describes others."""
 _LOSSES = {"ENOENT", "ENOTDIR", "EISDIR", "EIO", "EBADMSG", "EUCLEAN"}
 """By name, since not every system has them all."""

@@ -29,3 +29,5 @@ MAX_HEAD_BYTES = 64 << 10
 """A request's line and headers."""
 MAX_RANGES = 256
 """Ranges in one HTTP request, which keeps the header within the 8 KiB that proxies accept."""
+MAX_PINS = 100
+"""Each goes to every site with the origin's state, and comes back in its reports."""

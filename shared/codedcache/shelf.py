@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 DEFAULT_CAPACITY = 1 << 30
 IDLE_SECONDS = 3600
 """A key that has not been used for this long is dropped by default, even if there is room."""
-_POPULAR_SHARE = 0.7
+POPULAR_SHARE = 0.7
 """The share of the room within which popular keys are safe from the others."""
 Key = TypeVar("Key", bound=Hashable)
 
@@ -44,7 +44,7 @@ class Shelf(Generic[Key]):
 
     def trim(self, now: float) -> list[Key]:
         """Drop what is old or does not fit, and return those keys."""
-        while self._popular_size > _POPULAR_SHARE * self.capacity:
+        while self._popular_size > POPULAR_SHARE * self.capacity:
             key, entry = self._popular.popitem(last=False)
             self._others[key] = entry
             self._popular_size -= entry[0]

@@ -43,7 +43,7 @@ class Coordinator:
         self.disk = Disk(settings.data_dir, "coordinator", settings.patience)
         self.database = Database(settings.data_dir / "catalogue.sqlite", settings.store, self.disk)
         self.catalogue = catalogue = Catalogue(self.database, self.database.store)
-        self.segment_log = SegmentLog(self.database)
+        self.segment_log = SegmentLog(self.database, catalogue)
         self.admission = Admission(self.database, catalogue)
         self.nodes = nodes = Nodes(settings, self.admission, catalogue, self.background)
         self.neighbours = Neighbours(self.segment_log, nodes)
@@ -57,7 +57,7 @@ class Coordinator:
         self.repair = Repair(catalogue, nodes, janitor, protection, self.activities)
         self.own, self.commands = OwnServers(nodes, protection, janitor), Commands(nodes)
         self.blame = Blame(self.segment_log, self.neighbours, self.own)
-        self.servers, self.events = {}, []
+        self.servers, self.events, self.reads = {}, [], []
         # Just after its start, a coordinator waits for the nodes that have not joined.
         clock.now += 3
 
@@ -117,7 +117,14 @@ class Coordinator:
         order, slot = StreamOrder(user=user, file=name, **wanted), self.catalogue.find(name)
         file = self.catalogue.file(slot)
         checksums = await self.catalogue.checksums(slot, file, *whole_blocks(order, file.size))
-        parts = self.catalogue, self.own, self.blame, self.events.append
+        parts = (
+            self.catalogue,
+            self.segment_log,
+            self.own,
+            self.blame,
+            self.events.append,
+            self.reads.append,
+        )
         request = OpenRequest(*parts, slot, order, checksums)
         request.release("site", None, None)
         return request

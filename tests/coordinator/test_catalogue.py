@@ -11,6 +11,10 @@ from codedcache_coordinator.records.slots import Slots
 COMPOSED, DECOMPOSED = "\u00e9t\u00e9", "e\u0301te\u0301"
 
 
+def listing(catalogue):
+    return [catalogue.info(catalogue.slots[name]) for name in catalogue.names("")]
+
+
 async def slots_of(coordinator, sizes):
     return [(await coordinator.put(f"file-{n}", size)).slot for n, size in enumerate(sizes)]
 
@@ -87,7 +91,7 @@ async def test_a_restart_finds_the_same_rows(coordinator, start):
     await coordinator.remove("file-0")
     again = (await start({})).catalogue
     assert again.rows == coordinator.catalogue.rows
-    assert [(file.name, file.slot) for file in again.listing()] == [
+    assert [(file.name, file.slot) for file in listing(again)] == [
         ("file-1", "B1"),
         ("file-2", "C2"),
     ]
@@ -110,7 +114,7 @@ async def test_a_slot_stands_for_a_file_only_where_that_is_allowed(coordinator):
 async def test_a_listing_is_sorted_and_keeps_to_its_prefix(coordinator):
     for name in ("ab/z", "b", "ab/c/d", "a"):
         await coordinator.put(name)
-    assert [file.name for file in coordinator.catalogue.listing("a")] == ["a", "ab/c/d", "ab/z"]
+    assert coordinator.catalogue.names("a") == ["a", "ab/c/d", "ab/z"]
 
 
 async def test_a_folder_has_the_time_of_its_newest_file(coordinator):
@@ -176,7 +180,7 @@ async def test_equivalent_names_never_share_a_date(coordinator):
 async def test_a_file_of_the_latest_time_can_be_replaced(coordinator, start):
     for size in (1, 2):
         await coordinator.put("a", size, modified=LAST_TIME)
-    assert (await start({})).catalogue.listing()[0].size == 2
+    assert listing((await start({})).catalogue)[0].size == 2
 
 
 async def test_a_name_stands_for_its_equivalent_only_if_there_is_just_one(coordinator):

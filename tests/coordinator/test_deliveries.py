@@ -36,12 +36,20 @@ async def serving(coordinator):
     catalogue, log, nodes = coordinator.catalogue, coordinator.segment_log, coordinator.nodes
     background, requests, ended = coordinator.background, OpenRequests(15, nodes), asyncio.Event()
     own, commands, policy = coordinator.own, coordinator.commands, coordinator.settings.policy
-    watch = ConditionsWatch(policy, catalogue, log, nodes, own, coordinator.neighbours)
+    watch = ConditionsWatch(policy, catalogue, log, nodes, own, coordinator.neighbours, requests)
     rounds = Rounds(catalogue, own, requests, watch.now, background)
     reports = Reports(coordinator.database, own, commands, ended.set, CollectorRegistry())
     deliveries = Deliveries(
         *(0, catalogue, log, nodes, commands, own, requests, reports, background),
-        new_request=partial(OpenRequest, catalogue, own, coordinator.blame, rounds.tell),
+        new_request=partial(
+            OpenRequest,
+            catalogue,
+            log,
+            own,
+            coordinator.blame,
+            rounds.tell,
+            coordinator.reads.append,
+        ),
         new_delivery=partial(Delivery, log, nodes, commands, own, coordinator.activities),
     )
 
@@ -111,7 +119,7 @@ async def test_a_user_that_has_not_joined_is_refused(serving):
 
 
 async def test_a_read_of_content_that_has_been_replaced_is_refused(coordinator, serving):
-    old = coordinator.catalogue.listing()[0].sha256
+    old = coordinator.catalogue.file(coordinator.catalogue.find("note")).sha256
     await coordinator.put("note", 200)
     with pytest.raises(ConflictError, match="has just been replaced"):
         await serving.stream(1, sha256=old)

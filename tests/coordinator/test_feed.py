@@ -7,7 +7,7 @@ import pytest
 from codedcache.checksums import BLOCK, checksum
 from codedcache.coding.placement import PLAIN, Pattern
 from codedcache.execution.receiving import Share
-from codedcache.plans.plan import Leg, Plan, Want
+from codedcache.plans.plan import Leg, Loads, Plan, Want
 from codedcache.scheduling.events import Closed, Part, Progressed, Rewound, Round
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Progress
@@ -39,7 +39,7 @@ def issue(read, plan, blocks, *, attempt=0, offer=None):
         step = Share(plan, leg, block, 0)
         part = Part(read.id, attempt, step, block * BLOCK, (block + 1) * BLOCK)
         source = StepSource(JOB, {read.row.version: read.row.objects}, offer)
-        read.queue(Round(block, [part], {}, None, plan), part, source)
+        read.queue(Round(block, [part], Loads({}, 0), None, plan), part, source)
 
 
 async def lines(read):

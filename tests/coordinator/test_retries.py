@@ -13,6 +13,7 @@ from codedcache.errors import (
     UnavailableError,
 )
 from codedcache.identity import User
+from codedcache.planning.holdings import user_set
 from codedcache.scheduling.events import Acquitted, Closed, Rewound
 from codedcache.wire.nodes import Culprits, Outcome
 from codedcache.wire.problems import Problem
@@ -22,11 +23,9 @@ WRONG = DamageError("Wrong bytes.")
 
 @pytest.fixture
 async def read(coordinator):
-    """User 1's request for a file on A. Users 1 to 4 hold the placement, and share it."""
+    """User 1's request for a file on A. Users 1 to 4 share their caches."""
     await coordinator.put("film", 3 * BLOCK)
     await coordinator.join("user", "1-4", share=1e6, offer=1e6)
-    for user in range(1, 5):
-        coordinator.segment_log.note(user, 1000)
     return await coordinator.open("film")
 
 
@@ -87,7 +86,7 @@ async def test_servers_are_avoided_only_until_the_request_gets_further(coordinat
 
 async def test_a_damaged_cache_is_refilled_and_not_used_again_by_the_request(coordinator, read):
     fail(read, CacheError("Damaged."))
-    assert not coordinator.segment_log.holds(1)
+    assert coordinator.segment_log.doubted == user_set([1])
     fail(read, WRONG, reached=BLOCK)
     assert not coordinator.events[-1].cached
 
@@ -131,7 +130,7 @@ async def test_a_culprit_rests_and_refills_and_the_other_suspects_are_cleared(co
     read.convict(Culprits(users=[3], rows=[1]))
     assert coordinator.events[-1] == Acquitted(read.id)
     assert (coordinator.neighbours.resting(), coordinator.neighbours.distrusted) == ({3}, {3: {1}})
-    assert [coordinator.segment_log.holds(user) for user in (2, 3)] == [True, False]
+    assert coordinator.segment_log.doubted == user_set([3])
 
 
 async def test_a_neighbours_rest_doubles_when_it_fails_again(coordinator, read):

@@ -1,4 +1,4 @@
-"""When upkeep may place and scrub, and what it asks for when it places again."""
+"""When upkeep may place and scrub."""
 
 import asyncio
 from datetime import time
@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from codedcache.coding.placement import Placement
 from codedcache.errors import UnavailableError
 from codedcache.wire.api import PlacementOrder
 from codedcache_coordinator.caching.renewing import Renewing
+from codedcache_coordinator.records.segment_log import Placed
 from codedcache_coordinator.upkeep.loop import Upkeep
 
 
@@ -17,17 +17,18 @@ class Placing:
     """Records a placement that caches nothing, or fails with `error`."""
 
     def __init__(self, coordinator):
-        self.coordinator, self.orders, self.error = coordinator, [], None
+        self.coordinator, self.renewals, self.error = coordinator, 0, None
 
-    async def renew(self, order):
-        self.orders.append(order())
+    async def renew(self):
+        self.renewals += 1
         if self.error:
             raise self.error
-        await self.place(order())
+        self.place()
 
-    async def place(self, order):
-        version = self.coordinator.catalogue.version
-        await self.coordinator.segment_log.replace("id", order, version, Placement())
+    def place(self):
+        facts = {"users": 3, "version": self.coordinator.catalogue.version, "budget": 0}
+        placed = Placed(id="id", order=PlacementOrder(), newest=0, **facts)
+        self.coordinator.segment_log.replace(placed, anew=True)
 
 
 class Duties:
@@ -37,7 +38,7 @@ class Duties:
         self.time_of_day, self.flowing, self.done = time(23), False, set()
         self.placing, log = Placing(coordinator), coordinator.segment_log
         parts = coordinator.catalogue, log, coordinator.nodes, self.placing
-        self.renewing = Renewing(coordinator.settings.policy, *parts, lambda: self.flowing)
+        self.renewing = Renewing(coordinator.settings.policy, *parts)
         self.healing = SimpleNamespace(working=False, healed_bytes=0, problem=None, work=self._heal)
         scrubbing = SimpleNamespace(servers=[0], last=None, work=self._scrub)
         self.upkeep = Upkeep(
@@ -55,7 +56,7 @@ class Duties:
             await asyncio.sleep(0)
         loop.cancel()
         await asyncio.wait([loop])
-        return self.done | ({"place"} if self.placing.orders else set())
+        return self.done | ({"place"} if self.placing.renewals else set())
 
     async def _heal(self):
         self.done.add("heal")
@@ -76,7 +77,7 @@ async def duties(coordinator, monkeypatch):
     duties = Duties(coordinator)
     monkeypatch.setattr("codedcache.wire.sites.datetime", duties)
     await coordinator.put("a")
-    await duties.placing.place(PlacementOrder(cache="10%", users=3, weights={"a": 5}))
+    duties.placing.place()
     await coordinator.put("b")
     await coordinator.pass_time(30)
     return duties
@@ -101,10 +102,9 @@ async def test_placing_and_scrubbing_wait_for_healing(duties):
     assert duties.upkeep.status().placing_awaits == "the end of healing"
 
 
-async def test_only_placing_waits_for_requests(duties):
+async def test_no_duty_waits_for_a_pause_in_the_requests(duties):
     duties.flowing = True
-    assert await duties.begun() == {"heal", "scrub"}
-    assert duties.upkeep.status().placing_awaits == "a pause in the requests"
+    assert await duties.begun() == {"heal", "place", "scrub"}
 
 
 async def test_an_operators_command_stops_healing_and_scrubbing(coordinator, duties):
@@ -129,16 +129,8 @@ async def test_each_change_puts_placing_off_until_the_catalogue_is_still(coordin
     assert await duties.renewing.work()
 
 
-async def test_changed_rows_are_placed_once_under_the_last_order(duties):
+async def test_changed_rows_are_placed_once(duties):
     assert [await duties.renewing.work() for _ in range(2)] == [True, False]
-    assert duties.placing.orders == [PlacementOrder(cache="10%", users=3, weights={"a": 5})]
-
-
-async def test_the_weight_of_a_deleted_file_is_left_out(coordinator, duties):
-    await coordinator.remove("a")
-    await coordinator.pass_time(30)
-    await duties.renewing.work()
-    assert duties.placing.orders[0].weights == {}
 
 
 async def test_nothing_is_placed_before_an_operator_has_placed(coordinator):

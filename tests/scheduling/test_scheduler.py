@@ -7,6 +7,7 @@ import pytest
 from codedcache.coding.placement import Placement, Row
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError
+from codedcache.planning.holdings import Holdings, user_set
 from codedcache.planning.one_layer import place_at
 from codedcache.plans.plan import Network, Request
 from codedcache.scheduling import turns
@@ -32,6 +33,7 @@ RAID = Store()
 LINKS = Network(speeds=(SPEED,) * 6)
 ROWS = {row: Row(row, (SIZE,) * 4) for row in (1, 2)}
 PLACEMENT = place_at(RAID, list(ROWS.values()), 8, 2)
+HOLDINGS = Holdings.of(PLACEMENT)
 
 
 def read(seconds, user, file, start=0, stop=SIZE, **options):
@@ -135,7 +137,7 @@ class Driven:
     """A scheduler with one request, whose node reports only when told to."""
 
     def __init__(self, **options):
-        self.scheduler, self.conditions = Scheduler(RAID), Conditions(PLACEMENT, ROWS, [1], LINKS)
+        self.scheduler, self.conditions = Scheduler(RAID), Conditions(HOLDINGS, ROWS, LINKS)
         self.answers = self.at(0, replace(Opened("a", 1, ROWS[1], 0, 0, SIZE, SIZE), **options))
 
     def at(self, now, *events, **conditions):
@@ -212,7 +214,10 @@ def test_with_no_server_a_read_is_served_only_if_the_spool_has_all_that_it_lacks
 ):
     driven = Driven(stop=400_000)
     again = Opened("b", user, ROWS[1], 0, 0, stop, SIZE)
-    cut_off = {"network": Network(tuple(range(6))), "filled": [1, 2]}
+    cut_off = {
+        "network": Network(tuple(range(6))),
+        "holdings": Holdings.of(PLACEMENT, user_set([1, 2])),
+    }
     answers = driven.at(9, Closed("a"), again, **cut_off) + driven.at(10)
     assert [isinstance(answer, Refused) for answer in answers] == [not served]
 
@@ -221,7 +226,7 @@ def test_a_last_block_that_comes_in_two_steps_is_not_waited_for_by_its_own_reade
     # Two stripes of this pattern end a third into a block, and the file ends within that block.
     size = 2 * 455 * 6144 + 1000
     rows = {1: Row(1, (size,) * 4)}
-    conditions = Conditions(place_at(RAID, [rows[1]], 15, 3), rows, [1], LINKS)
+    conditions = Conditions(Holdings.of(place_at(RAID, [rows[1]], 15, 3)), rows, LINKS)
     scheduler = Scheduler(RAID)
     opened = Opened("a", 1, rows[1], 0, 0, size, size, batch="x", options=PlanOptions("direct"))
     _, second = scheduler.advance([opened], conditions, 0)
@@ -237,7 +242,7 @@ def test_reads_whose_coding_meets_a_bug_go_alone(monkeypatch, broken):
 
     monkeypatch.setattr(turns, broken, slip)
     opened = [Opened(str(user), user, ROWS[1], user, 0, SIZE, SIZE) for user in (1, 2)]
-    conditions, seen = Conditions(PLACEMENT, ROWS, range(1, 9), LINKS), []
+    conditions, seen = Conditions(HOLDINGS, ROWS, LINKS), []
     scheduler = Scheduler(RAID, lambda error: seen.append(error) or CodedCacheError("A bug."))
     rounds = scheduler.advance(opened, conditions, 0) + scheduler.advance([], conditions, 1)
     assert {tuple(part.request for part in issued.parts) for issued in rounds} == {("1",), ("2",)}
@@ -292,7 +297,7 @@ def test_links_of_untold_speed_and_delay_are_filled_and_not_flooded(speed, round
 
 def test_a_slow_site_does_not_hold_up_a_quick_one():
     links = {"slow": SiteLinks((SPEED / 50,) * 6), "quick": SiteLinks((SPEED,) * 6)}
-    conditions, scheduler = Conditions(PLACEMENT, ROWS, [1, 2], links=links), Scheduler(RAID)
+    conditions, scheduler = Conditions(HOLDINGS, ROWS, links=links), Scheduler(RAID)
     slow = Opened("a", 1, ROWS[1], 0, 0, SIZE, SIZE, "slow")
     quick = Opened("b", 2, ROWS[2], 0, 0, SIZE, SIZE, "quick")
     stuck = scheduler.advance([slow], conditions, 0) + scheduler.advance([], conditions, 0.1)

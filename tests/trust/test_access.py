@@ -19,6 +19,7 @@ OPEN = {"/health/live", "/health/ready"}
 REQUESTING = {
     "coordinator": {
         "/v1/deliveries",
+        "/v1/enrolments",
         "/v1/requests",
         "/v1/requests/{request}/culprits",
         "/v1/requests/{request}/outcome",

@@ -10,6 +10,7 @@ from xxhash import xxh3_64_hexdigest
 
 from codedcache.client import Client
 from codedcache.coding.store import Store
+from codedcache.disk import FORMAT
 from codedcache.errors import ConflictError, FormatError, UnavailableError
 from tests.cluster.harness import content, eventually
 from tests.trust.audit import audit, delivered, leftovers, payload
@@ -211,16 +212,16 @@ def test_a_server_restored_from_an_older_copy_is_healed(cluster, tmp_path):
 def test_a_folder_of_a_later_release_is_refused(cluster, node, tmp_path):
     folder = copy_of(cluster, node, tmp_path / "copy")
     identity = json.loads((folder / "node.json").read_text())
-    (folder / "node.json").write_text(json.dumps(identity | {"format": 3}))
+    (folder / "node.json").write_text(json.dumps(identity | {"format": FORMAT + 1}))
     before = contents(folder)
-    assert "format 3" in failure_to_start(cluster, node, data_dir=folder)
+    assert f"format {FORMAT + 1}" in failure_to_start(cluster, node, data_dir=folder)
     assert contents(folder) == before
 
 
 def test_a_catalogue_of_a_later_release_or_a_broken_one_is_refused(cluster, tmp_path):
     folder = copy_of(cluster, "coordinator", tmp_path / "copy")
     with closing(sqlite3.connect(folder / "catalogue.sqlite")) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute(f"PRAGMA user_version = {FORMAT + 1}")
     assert "upgrade codedcache" in failure_to_start(cluster, "coordinator", data_dir=folder)
     (folder / "catalogue.sqlite").write_bytes(content("noise", 8192))
     assert "codedcache recover" in failure_to_start(cluster, "coordinator", data_dir=folder)
@@ -229,15 +230,15 @@ def test_a_catalogue_of_a_later_release_or_a_broken_one_is_refused(cluster, tmp_
 def test_a_record_of_a_later_release_is_refused(cluster):
     path = next((cluster.folder / "Q" / "rows").iterdir())
     before = path.read_bytes()
-    record = json.dumps(json.loads(before.partition(b"\n")[2]) | {"format": 3})
+    record = json.dumps(json.loads(before.partition(b"\n")[2]) | {"format": FORMAT + 1})
     path.write_text(f"{xxh3_64_hexdigest(record.encode())}\n{record}")
     for operation in (cluster.client.recover, cluster.client.scrub):
-        with pytest.raises(FormatError, match="format 3"):
+        with pytest.raises(FormatError, match=f"format {FORMAT + 1}"):
             operation()
     path.write_bytes(before)
 
 
 def test_a_cluster_listing_of_a_later_release_is_refused(tmp_path):
-    (tmp_path / "cluster.json").write_text('{"format": 3}')
+    (tmp_path / "cluster.json").write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(FormatError, match="upgrade codedcache"):
         Client.connect(tmp_path)

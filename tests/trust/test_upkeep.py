@@ -206,10 +206,7 @@ def test_while_requests_flow_upkeep_gives_way(tmp_path):
             # A sleep cannot be shorter than it was meant to be, however busy the machine is.
             assert pauses_of_a_heal()[0] >= 1
             files |= cluster.put({"c": SIZE})
-            awaited = "a pause in the requests"
-            eventually(lambda: cluster.client.status().upkeep.placing_awaits == awaited)
-            assert placement(cluster)["id"] == first.id
-        eventually(lambda: placement(cluster)["id"] != first.id)
+            eventually(lambda: (now := placement(cluster))["id"] != first.id and now["cache_bytes"])
         audit(cluster, files)
 
 

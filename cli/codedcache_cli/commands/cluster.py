@@ -35,8 +35,10 @@ def up(
     favour: o.Favour = None,
     link: o.KnownLink = None,
     site_link: o.SiteLink = None,
+    cache: o.OwnCache = None,
     keep: o.Keep = None,
     share: o.Share = None,
+    learn: o.Learn = None,
     upkeep: o.Upkeep = None,
     quiet_hours: o.QuietHours = None,
     site: Annotated[
@@ -51,8 +53,8 @@ def up(
     store_options = o.given(data_servers=data_servers, parity=parity, layout=layout, code=code)
     planning = o.given(window=window, favour=favour, link=link, site_link=site_link)
     options = {
-        "coordinator": planning | o.given(upkeep=upkeep, quiet_hours=quiet_hours),
-        "user": o.given(keep=keep, share=share),
+        "coordinator": planning | o.given(learn=learn, upkeep=upkeep, quiet_hours=quiet_hours),
+        "user": o.given(cache=cache, keep=keep, share=share),
     }
     run_cluster(state, store_options, users, port, options, host=host, restart=restart, site=site)
 
@@ -62,7 +64,7 @@ def serve(
     data_dir: Annotated[Path | None, Option(metavar="DIR", help="This node's own folder.")] = None,
     name: Annotated[
         str | None,
-        Option(help="A to O, P or Q; a user's number, or 1-30; a site's, or a relay's."),
+        Option(help="A to O, P or Q; any for a user, site or relay; 1-30 for many users."),
     ] = None,
     host: Annotated[str | None, Option(help="The address to bind.  [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: a free one]")] = None,
@@ -82,6 +84,7 @@ def serve(
         float | None, Option(help="Seconds between reports to the coordinator.  [default: 1]")
     ] = None,
     spool: o.Spool = None,
+    cache: o.OwnCache = None,
     keep: o.Keep = None,
     share: o.Share = None,
     data_servers: o.DataServers = None,
@@ -92,6 +95,7 @@ def serve(
     favour: o.Favour = None,
     link: o.KnownLink = None,
     site_link: o.SiteLink = None,
+    learn: o.Learn = None,
     upkeep: o.Upkeep = None,
     quiet_hours: o.QuietHours = None,
     settle: Annotated[

@@ -94,6 +94,9 @@ def sync(
 
 def ls(
     prefix: Annotated[str, Argument(metavar="[PREFIX]", help="How their names begin.")] = "",
+    reads: Annotated[
+        bool, Option("--reads", help="Show how often each is read lately, the most read first.")
+    ] = False,
     state: o.State = None,
     url: o.Url = None,
     as_json: o.Json = False,
@@ -105,7 +108,34 @@ def ls(
         files = client.files(prefix.lstrip("/"))
     if prefix.lstrip("/") and not files:
         raise NotFoundError(f"No file's name begins with {prefix!r}.")
-    (reports.print_json if as_json else reports.print_files)(files)
+    files.sort(key=lambda file: -file.reads * reads)
+    show = reports.print_reads if reads else reports.print_files
+    (reports.print_json if as_json else show)(files)
+
+
+def pin(
+    name: Annotated[
+        str | None,
+        Argument(metavar="[NAME]", help="A file, or a folder with its slash. By default, list."),
+    ] = None,
+    remove: Annotated[bool, Option("--remove", help="Remove the pin.")] = False,
+    state: o.State = None,
+    url: o.Url = None,
+    as_json: o.Json = False,
+) -> None:
+    """Have every site fetch a file or a folder before it is read, and keep it."""
+    from codedcache_cli import reports
+
+    if not (name or "").strip("/") and (remove or name is not None):
+        raise UsageError("Name a file, or a folder with its slash, such as releases/.")
+    with o.connect(state, url) as client:
+        if name:
+            (client.unpin if remove else client.pin)(name.lstrip("/"))
+        pins = client.status().pins
+    if as_json:
+        reports.print_json(pins)
+    else:
+        print(*map(reports.describe_pin, pins) if pins else ["Nothing is pinned."], sep="\n")
 
 
 def rm(

@@ -23,6 +23,7 @@ def replay(
     code: o.Code = None,
     cache: o.Cache = None,
     t: o.T = None,
+    learn: o.Learn = None,
     link: o.Link = None,
     site_link: o.SiteLink = None,
     favour: o.Favour = None,
@@ -41,6 +42,7 @@ def replay(
 
     store_options = o.given(data_servers=data_servers, parity=parity, layout=layout, code=code)
     setting = o.given(cache=cache, t=t, site_link=site_link, favour=favour, share=share)
+    setting |= {} if learn is None else {"learn": learn == "on"}
     disks = {name: parse_size(str(size)) for name, size in o.given(spool=spool, keep=keep).items()}
     if simulate and (state or url):
         raise UsageError("--simulate uses no cluster; leave out --state and --url, or it.")
@@ -85,8 +87,10 @@ def _simulate(
 
     if len(trace.reads) > 100:
         say(f"Simulating {len(trace.reads):,} reads...")
-    systems = simulate_trace(trace, Setting(store, **setting))._asdict()
-    replay_reports.print_replay(trace, systems, {}, simulated=True, as_json=as_json)
+    model = simulate_trace(trace, Setting(store, **setting))
+    repaid = None if model.repaid is None else trace.reads[model.repaid].seconds
+    net = replay_reports.Net(model.saved_bytes, repaid)
+    replay_reports.print_replay(trace, model._asdict(), {}, net, as_json=as_json)
 
 
 def _on_cluster(path: Path, state: Path | None, url: str | None, as_json: bool) -> None:
@@ -115,7 +119,7 @@ def _on_cluster(path: Path, state: Path | None, url: str | None, as_json: bool) 
         Trace(trace.reads, sizes),
         {"codedcache": done},
         done.errors,
-        simulated=False,
+        None,
         as_json=as_json,
     )
     for index, error in done.errors.items():

@@ -15,7 +15,7 @@ from codedcache.web.app import VERSION, create_app
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
-from codedcache.wire.api import NodeStatus, Status
+from codedcache.wire.api import NodeStatus, PinStatus, Status
 from codedcache.wire.nodes import Heartbeat
 from codedcache.wire.remedies import COORDINATOR
 from codedcache.wire.versions import compatible
@@ -26,7 +26,7 @@ from codedcache_coordinator.cluster.status import describe, status
 from codedcache_coordinator.dashboard import pages
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
-from codedcache_coordinator.routes import RULES, files, members, operating, placement
+from codedcache_coordinator.routes import RULES, files, members, operating, pins, placement
 from codedcache_coordinator.routes import sites as site_routes
 from codedcache_coordinator.serving import Serving
 from codedcache_coordinator.settings import Settings
@@ -77,7 +77,8 @@ def build(settings: Settings, url: str) -> FastAPI:
     serving = Serving(policy, settings.window, settings.patience, *shared)
     sites = Sites(settings.patience, database, catalogue, servers)
     placing = PlacingEverywhere(database, nodes, serving.placing, sites)
-    orders = lambda: serving.deliveries.window, lambda: placing.latest
+    orders = lambda: serving.deliveries.window, lambda: placing.latest, serving.pins
+    serving.usage.reported = sites.counts
     feeds = Feeds(policy, sites, catalogue, nodes, servers, protection, *orders)
     metrics.register(SiteGauges(sites.statuses))
 
@@ -103,10 +104,14 @@ def build(settings: Settings, url: str) -> FastAPI:
         notes = unsound, janitor.problems.get(name) or scrubbing.problems.get(name)
         return describe(nodes, name, "storage", catalogue.stored_bytes[server], notes)
 
+    def pin_statuses() -> list[PinStatus]:
+        return sites.least_arrived(serving.sites.pin_statuses(), own=bool(nodes.users()))
+
     def describe_cluster() -> Status:
         described = list(map(describe_server, range(store.servers), store.names)), serving.users()
         answer = status(catalogue, nodes, activities, *described, own_problem(), sites.statuses())
         answer.short_rows, answer.upkeep = protection.short_rows(), upkeep.status()
+        answer.pins, answer.placed = pin_statuses(), bool(serving.segment_log.placed)
         return answer
 
     def troubled() -> int:
@@ -138,7 +143,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         nodes.close()
         # Only the disk's watch can end the last writes if the disk hangs.
         background.keep(disk.run)
-        await serving.reports.save()
+        await serving.save()
         await database.close()
         await background.stop()
         folder.release()
@@ -156,8 +161,9 @@ def build(settings: Settings, url: str) -> FastAPI:
         rules=RULES,
     )
     for router in (
-        files.router(catalogue, uploads, partial(measured, settings.data_dir, disk)),
+        files.router(catalogue, serving.usage, uploads, partial(measured, settings.data_dir, disk)),
         placement.router(serving.placing, placing),
+        pins.router(serving.pins, pin_statuses),
         members.router(database, admission, nodes, serving.segment_log, sites),
         operating.router(
             janitor,

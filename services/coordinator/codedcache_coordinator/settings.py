@@ -36,8 +36,10 @@ class Settings(NodeSettings):
     """Speeds such as "A=10Mbit,*=50Mbit", in place of those that are measured."""
     site_link: str | None = None
     upkeep: Literal["on", "off"] = "on"
+    learn: Literal["on", "off"] = "on"
+    """Whether the caches follow what is read."""
     quiet_hours: Annotated[Hours | None, NoDecode, BeforeValidator(_hours)] = None
-    """When upkeep may place and scrub, in the coordinator's local time."""
+    """When fills may use the line and upkeep may scrub, in the coordinator's local time."""
     settle: Annotated[float, Field(ge=0, le=86400)] = 30
     """The seconds for which the catalogue must be still before upkeep places its changes."""
     scrub_days: Annotated[float, Field(gt=0, le=3650)] = 7
@@ -46,7 +48,7 @@ class Settings(NodeSettings):
     @property
     def policy(self) -> Policy:
         shared = self.model_dump(include={"favour", "link", "site_link", "quiet_hours", "settle"})
-        return Policy(**shared, upkeep=self.upkeep == "on")
+        return Policy(**shared, upkeep=self.upkeep == "on", learn=self.learn == "on")
 
     @property
     def store(self) -> Store:

@@ -50,7 +50,7 @@ def files_in(folder: Path) -> list[SpoolFile]:
         with suppress(OSError):
             with suppress(ValueError, LookupError, TypeError), path.open("rb") as file:
                 head, facts = json.loads(line := file.readline(1 << 14)), path.stat()
-                if head["format"] == FORMAT and facts.st_size == len(line) + head["size"]:
+                if 2 <= head["format"] <= FORMAT and facts.st_size == len(line) + head["size"]:
                     fields = str(head["key"]), head["size"], str(head["checksum"])
                     found.append((facts.st_mtime, SpoolFile(path, *fields)))
                     continue

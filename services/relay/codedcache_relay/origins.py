@@ -1,7 +1,7 @@
 """Fetching from the senders that the coordinator lists, and no others."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple, Protocol
@@ -58,13 +58,18 @@ class Origins:
         self._member, self._gauges, self._turnstile = member, gauges, Turnstile()
         self._paces = Paces()
         self._logged: deque[str] = deque(maxlen=256)
-        self._fetching = self.line_bytes = 0
-        """`line_bytes` is the payload that has come from the servers."""
+        self._fetching = 0
+        self.received: dict[tuple[str, bool], int] = defaultdict(int)
+        """The payload that has come from each server, by whether it was for a fill."""
         self.heard = 0.0
         """When the last of that came."""
         self._fetched = Counter(
             "codedcache_fetched_bytes", "Bundles fetched.", ["server"], registry=metrics
         )
+
+    @property
+    def line_bytes(self) -> int:
+        return sum(self.received.copy().values())
 
     async def download(self, wanted: Download) -> memoryview:
         sender, work = wanted.sender, wanted.work
@@ -102,7 +107,8 @@ class Origins:
                 if not offset:
                     answered = time.monotonic()
                     gauges.answered(answered - began, first=first)
-                self.line_bytes, self.heard = self.line_bytes + size, awake()
+                self.received[server, wanted.work.filling] += size
+                self.heard = awake()
                 gauges.from_server(server, offset, size)
                 if not (unfinished := offset + size != length):
                     gauges.ended(server, filling=wanted.work.filling)

@@ -75,6 +75,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         held = {"cluster": cluster, "newest": records.newest, "stamp": stamp}
         damaged = list(objects.damaged)[-MOST_REPORTED:]
         sent = {"sent": jobs.counts.delivered, "internal": jobs.counts.internal}
+        sent["filled"] = jobs.counts.filled
         return held | sent | {"damaged": damaged, "kernel": kernel.path()}
 
     def look() -> tuple[bool, object]:

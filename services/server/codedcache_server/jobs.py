@@ -89,7 +89,9 @@ class Jobs:
             raise NotFoundError(f"This piece is for user {named.piece.neighbour} to send.")
         body = await (self._rebuilt(named, work) if named.store else self._plain(named))
         body, works = checksum(body, 0) if named.digest else body, [work.id] if work.id else []
-        return self.counts.response(body, works, delivered=not work.filling, internal=internal)
+        return self.counts.response(
+            body, works, delivered=not work.filling, filling=work.filling, internal=internal
+        )
 
     def counted(self, identifier: str | None, body: bytes, headers: dict[str, str]) -> Response:
         works = [identifier] if identifier else []

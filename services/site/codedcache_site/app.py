@@ -10,7 +10,7 @@ from codedcache.web.rules import Rule
 from codedcache.wire.api import Status
 from codedcache.wire.nodes import Heartbeat
 from codedcache_coordinator.dashboard import pages
-from codedcache_coordinator.routes import RULES, files, placement
+from codedcache_coordinator.routes import RULES, files, pins, placement
 from codedcache_site.site import Settings, Site
 
 __all__ = ["Settings", "build"]
@@ -58,7 +58,8 @@ def build(settings: Settings, url: str) -> FastAPI:
         return site.status()
 
     for router in (
-        files.reading_router(site.copy.catalogue),
+        files.reading_router(site.copy.catalogue, serving.usage),
+        pins.reading_router(serving.sites.pin_statuses),
         placement.router(serving.placing, serving.placing),
         *serving.routers(app, _vet, serving.requests.flowing),
     ):

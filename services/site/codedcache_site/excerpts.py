@@ -48,7 +48,7 @@ def keep_excerpts(
     for path in folder.glob("*"):
         with suppress(OSError, ValueError):
             saved = _Saved.model_validate_json(path.read_bytes())
-            entry, ours = saved.entry, (saved.format, saved.cluster) == (FORMAT, cluster)
+            entry, ours = saved.entry, saved.format <= FORMAT and saved.cluster == cluster
             if (
                 ours
                 and entry.stocked.place.file[0] in rows

@@ -42,7 +42,7 @@ class Placer:
 
     async def outcome(self) -> Placed | None:
         """How the last order went, with the caches as they are now."""
-        if not self._outcome or self._outcome.problem or not self._serving.segment_log.id:
+        if not self._outcome or self._outcome.problem or not self._serving.segment_log.placed:
             return self._outcome
         report = await self._serving.placing.report()
         if first := self._outcome.report:
@@ -71,9 +71,7 @@ class Placer:
 
     async def _place(self, placing: PlaceOrder) -> None:
         try:
-            report = await self._serving.placing.place(
-                self._serving.renewing.current(placing.order)
-            )
+            report = await self._serving.placing.place(self._serving.placing.current(placing.order))
             await self._copy.database.try_commit(setting_facts({_FACT: placing.id}))
             self._done, self._outcome = placing.id, Placed(id=placing.id, report=report)
         except CodedCacheError as error:

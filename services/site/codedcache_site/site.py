@@ -19,6 +19,7 @@ from codedcache.web.folder import Folder
 from codedcache.web.peers import Peers
 from codedcache.web.tasks import all_or_none
 from codedcache.wire.api import SiteStatus, Status
+from codedcache.wire.nodes import Heartbeat
 from codedcache.wire.records import RowVersion
 from codedcache.wire.sites import MOST_LEASED, Policy, SiteName, SiteReport
 from codedcache_coordinator.cluster.activity import Activities
@@ -70,6 +71,7 @@ class Site:
         policy, window = (state.policy, state.window) if state else (Policy(), 0.0)
         shared = copy.database, catalogue, nodes, far, self._activities, self._background, metrics
         self.serving = serving = Serving(policy, window, patience, *shared)
+        serving.pins.follow(state.pins if state else ())
 
         self._url = own = (
             checked_url(settings.advertise, "advertise") if settings.advertise else url
@@ -82,7 +84,7 @@ class Site:
         held = spool.keys(), catalogue.versions
         keep_excerpts(folder / "excerpts", admission.cluster, serving.spools, *held, self._disk)
 
-        self._reporter = Reporter(origin, peers, patience)
+        self._reporter = Reporter(origin, peers, patience, serving.counts.sites[""])
         self._placer = Placer(origin, copy, nodes, serving, self._reporter.report_soon)
         self._replaced: set[int] | None = set()
         """The row versions replaced since the spool was last tidied; None if that is not due."""
@@ -91,6 +93,7 @@ class Site:
         origin.line = lambda: (self.relay.origins.heard, self.relay.gauges.round_trip or 0)
         origin.on_change = self._origin_changed
         origin.on_cut = lambda: peers.hang_up(far.urls.values())
+        nodes.on_beat.append(self._count_line)
         metrics.register(SiteGauges(lambda: [self._describe()]))
 
     @asynccontextmanager
@@ -108,7 +111,7 @@ class Site:
         # Only the disk's watch can end the last writes if the disk hangs.
         self._background.keep(self._disk.run)
         await self.relay.spool.flush()
-        await self.serving.reports.save()
+        await self.serving.save()
         await self.copy.database.close()
         await self._background.stop()
         self._folder.release()
@@ -116,7 +119,9 @@ class Site:
     def status(self) -> Status:
         own, described = self._describe(), (self._far.describe(), self.serving.users())
         parts = self.copy.catalogue, self._nodes, self._activities
-        return status(*parts, *described, own.problem, [own])
+        answer = status(*parts, *described, own.problem, [own])
+        answer.pins, answer.placed = own.pins, bool(self.serving.segment_log.placed)
+        return answer
 
     def _describe(self) -> SiteStatus:
         outage, gauges = self.origin.outage(), self.relay.gauges
@@ -132,6 +137,7 @@ class Site:
             line_bytes=self.relay.origins.line_bytes,
             read_bytes=self.serving.ledger.asked,
             nodes=self.serving.users(),
+            pins=self.serving.sites.pin_statuses(),
             problem=str(outage) if outage else next(filter(None, troubles), None),
         )
 
@@ -145,9 +151,17 @@ class Site:
             placed=placed,
         )
 
+    def _count_line(self, beat: Heartbeat) -> None:
+        """The servers report to the origin, so a site's ledger has what its relay has received."""
+        received, ledger = self.relay.origins.received, self.serving.ledger
+        for server in self._nodes.names if beat.role == "relay" else ():
+            ledger.sent(server, beat.boot, received[server, False])
+            ledger.filled(server, beat.boot, received[server, True])
+
     def _origin_changed(self) -> None:
         assert self.copy.state is not None
         self.serving.deliveries.window = self.copy.state.window
+        self.serving.pins.follow(self.copy.state.pins)
         self._upstream.beat_soon()
         self._reporter.report_soon()
 

@@ -14,6 +14,7 @@ from codedcache.names import url_path
 from codedcache.web.app import BINARY, create_app
 from codedcache.wire.api import FileInfo
 from codedcache_user.commands import Commands
+from codedcache_user.enrolling import enrolling, label_of, number_of
 from codedcache_user.library.routes import RULES, library_routes
 from codedcache_user.node import Settings, UserNode
 from codedcache_user.sharing.routes import add_sharing_routes
@@ -22,8 +23,11 @@ __all__ = ["Settings", "build"]
 
 
 def build(settings: Settings, url: str) -> FastAPI:
-    metrics = CollectorRegistry()
-    node = UserNode(settings, url, metrics)
+    label, number = label_of(settings), number_of(settings)
+    if label and not number:
+        return enrolling(settings, label)
+    metrics, settings = CollectorRegistry(), settings.model_copy(update={"name": number})
+    node = UserNode(settings, url, metrics, label)
     commands = Commands(node, metrics)
     app = create_app(
         f"user {settings.name}",

@@ -80,7 +80,7 @@ class Commands:
             case "fill":
                 working_on(subject)
                 async with self._filling[user]:
-                    return Result(cache_bytes=await fill(node, user, subject))
+                    return await fill(node, user, subject)
             case "download":
                 await self._download(user, subject)
                 return Result()

@@ -40,10 +40,14 @@ _LOOK_SECONDS = 1
 
 
 class Settings(MemberSettings):
-    """A user node's settings. Its `name` is a user's number, or a range such as 1-30."""
+    """A user node's settings."""
 
+    name: str = ""
+    """A user's number, a range such as 1-30, or any other name. By default, the machine's."""
     relay: str | None = None
     """Not needed if the coordinator is a site, which has its own."""
+    cache: SizeSetting | None = None
+    """The disk for its users' caches. Without it, each has what `place` gives it."""
     keep: SizeSetting = DEFAULT_KEEP
     """The disk for downloads, and for what has been read or read ahead."""
     share: ShareSetting = Field(default=0, validate_default=False)
@@ -53,7 +57,10 @@ class Settings(MemberSettings):
 class UserNode:
     """One process with one or more users: its caches, connections, threads and counters."""
 
-    def __init__(self, settings: Settings, url: str, metrics: CollectorRegistry) -> None:
+    def __init__(
+        self, settings: Settings, url: str, metrics: CollectorRegistry, label: str | None
+    ) -> None:
+        self._label = label
         users = users_named(settings.name)
         self.token = user_token(settings.secret)
         self._relay = checked_url(settings.relay, "relay") if settings.relay else ""
@@ -70,6 +77,10 @@ class UserNode:
         self.budget = Budget(settings.keep, disk)
         self.kept = Kept(settings.data_dir / "kept", self.budget, disk)
         self.downloads = Downloads(self.folders, self.budget, disk)
+        self._cache = settings.cache
+        self._disk_room: int | None = None
+        with suppress(OSError):
+            self._disk_room = self._could_cache()
         self.share, self.counts = settings.share, Counts(metrics)
         self.decoders = decoders()
         self._room = Room(len(users))
@@ -127,10 +138,11 @@ class UserNode:
             await self.look()
 
     async def look(self) -> None:
-        """Note for the heartbeats whether any cache holds anything."""
+        """Note for the heartbeats whether any cache holds anything, and how much they could."""
         async with self._looking:
             with suppress(ShortageError):
                 self._holding = await self.member.disk.reading.run(self._holds_anything)
+                self._disk_room = await self.member.disk.reading.run(self._could_cache)
 
     def compile(self, work: Callable[[], Result]) -> "asyncio.Future[Result]":
         return asyncio.get_running_loop().run_in_executor(self._compiler, work)
@@ -138,12 +150,18 @@ class UserNode:
     def _holds_anything(self) -> bool:
         return any(cache.holds_anything() for cache in self.caches.values())
 
+    def _could_cache(self) -> int:
+        """What it keeps gives way to its caches."""
+        used = self.budget.size + sum(cache.size for cache in self.caches.values())
+        return max(used + self.member.disk.spare_now(), 0)
+
     def _state(self) -> dict[str, Any]:
         # A user that caches nothing may join any cluster.
         cluster = self.member.folder.cluster if self._holding else None
         state: dict[str, Any] = {"cluster": cluster, "kernel": kernel.path(), "relay": self._relay}
         offer = self.share * (PAYLOAD_SHARE if self.share < UNLIMITED else 1)
         state |= {"share": self.share, "offer": offer, "sent": self.counts.delivered}
+        state |= {"cache": self._cache, "room": self._disk_room, "label": self._label}
         return state | {"progress": self.progress, "served": self.served, "waited": self.waited}
 
 

@@ -45,7 +45,7 @@ class Caching:
             (Shard(span.row, home),)
             for span in layer.spans
             for home, size in enumerate(span.sizes)
-            if size and layer.pattern.t
+            if size and layer.pattern.t and layer.caches(span.row, home)
         ]
 
     def symbols(self, store: Store, layer: Layer, unit: Unit) -> int:

@@ -1,9 +1,9 @@
 """What the users cache: which bytes of which rows, under which pattern.
 
 A placement is a list of *layers*. A layer applies one *pattern* to a byte range, a *span*, of
-each of some rows. Spans never overlap, and what no span covers is uncached. One layer over whole
-rows is the paper's placement; two layers that divide each row are memory sharing; layers over
-different rows give popular files more of the cache.
+each of some rows, or of just some files in them. No byte is in two layers, and what is in none is
+uncached. One layer over whole rows is the paper's placement; two layers that divide each row are
+memory sharing; layers over different files give the popular ones more of the cache.
 """
 
 from collections import defaultdict
@@ -78,6 +78,8 @@ class Pattern:
     """Columns in a stripe."""
     options: tuple[int, ...] = ()
     """For a plain pattern, those of its array; the paper's has none. Else what `Caching` needs."""
+    seats: tuple[tuple[int, int], ...] = ()
+    """Pairs of a user and its profile, for those that do not take the profiles in turn."""
 
     @cached_property
     def array(self) -> PlacementArray:
@@ -97,8 +99,12 @@ class Pattern:
         return contains(self.holders, profile)
 
     def profile_of(self, user: int) -> int:
-        """A user's profile. Users count from 1, and take the profiles from 0 in turn."""
-        return (user - 1) % self.profiles
+        """A user's profile. Users count from 1, and unless seated take the profiles in turn."""
+        return self._seated.get(user, (user - 1) % self.profiles)
+
+    @cached_property
+    def _seated(self) -> dict[int, int]:
+        return dict(self.seats)
 
     def grid(self, store: Store) -> Grid:
         return Grid(self.segments, store.planes, self.width)
@@ -143,17 +149,24 @@ class Layer:
     pattern: Pattern
     spans: tuple[Span, ...]
     """At most one span of each row."""
+    files: frozenset[Shard] | None = None
+    """The files that are cached, if those are not all that lie in the spans."""
+
+    def caches(self, row: int, home: int) -> bool:
+        """Whether a file of one of its spans is cached."""
+        return self.files is None or Shard(row, home) in self.files
 
 
 @dataclass(frozen=True)
 class Placement:
-    """What every user caches, as layers. No two of their spans overlap."""
+    """What every user caches, as layers."""
 
     layers: tuple[Layer, ...] = ()
 
-    def spans_of(self, row: int) -> list[tuple[int, Span]]:
-        """The row's cached spans in order of offset, each with its layer's index."""
-        return self._by_row.get(row, [])
+    def spans_of(self, row: int, home: int | None = None) -> list[tuple[int, Span]]:
+        """The cached spans of a row, or of one file, by offset. Each has its layer's index."""
+        found = self._by_row.get(row, [])
+        return [item for item in found if home is None or self.layers[item[0]].caches(row, home)]
 
     @cached_property
     def _by_row(self) -> dict[int, list[tuple[int, Span]]]:

@@ -129,6 +129,7 @@ def _check_pattern(pattern: Pattern, planes: int) -> None:
     require(0 <= pattern.t <= pattern.profiles > 0, "t is out of range")
     require(pattern.profiles <= MAX_PROFILES, "it has too many profiles")
     require(pattern.array.within_limits, "it has too many segments")
+    require(all(0 <= own < pattern.profiles for _, own in pattern.seats), "no such profile")
     require(pattern.width > 0 and pattern.width % LANE == 0, "its stripes are not whole lanes")
     size = pattern.segments * planes * pattern.width
     require(size <= _MAX_STRIPE_BYTES, "its stripes are too large")

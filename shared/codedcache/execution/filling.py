@@ -8,10 +8,10 @@ import numpy as np
 
 from codedcache.coding.ndarrays import Bytes, Ints
 from codedcache.coding.parity import combination
-from codedcache.coding.placement import PLAIN, Pattern, Placement, Shard, Span
+from codedcache.coding.placement import PLAIN, Pattern, Shard, Span
 from codedcache.coding.store import Store, rebuild_factors
 from codedcache.execution.inputs import Fetch, Payload, RowPiece, scratch
-from codedcache.execution.units import CacheUnit, cache_units
+from codedcache.execution.units import CacheUnit
 from codedcache.plans.decoding import byte_ranges
 from codedcache.plans.pieces import Piece
 from codedcache.plans.views import view_of
@@ -19,39 +19,50 @@ from codedcache.schemes import caching_of
 
 
 class Filler:
-    """Computes one user's cache units from pieces that have every segment of a stripe.
-
-    All users ask for the same pieces, each for the ranges of its own segments, so a relay fetches
-    each piece once.
+    """Computes one user's cache units, a stripe at a time.
 
     `lost` gives, by row, the servers to do without. A lost shard's segments are solved from the
     same segments of L other shards of its row.
     """
 
     def __init__(
-        self,
-        store: Store,
-        placement: Placement,
-        user: int,
-        lost: Mapping[int, Collection[int]] | None = None,
+        self, store: Store, user: int, lost: Mapping[int, Collection[int]] | None = None
     ) -> None:
         self._store, self._user, self._lost = store, user, lost or {}
-        self.units = [unit for layer in placement.layers for unit in cache_units(store, layer)]
 
-    def fetches(self, unit: CacheUnit, stripe: int) -> dict[Shard, Fetch]:
-        """By the shard that is fetched, which may be a parity."""
+    def fetches(self, unit: CacheUnit, stripe: int, *, alone: bool = False) -> dict[Shard, Fetch]:
+        """By the shard that is fetched, which may be a parity.
+
+        Users that fill together ask for the same pieces, which have every segment, and each takes
+        the ranges of its own. So a relay fetches a piece once. A piece for a user `alone` has only
+        that user's segments.
+        """
         pattern = unit.layer.pattern
-        runs = _held_runs(pattern, pattern.profile_of(self._user))
+        profile = pattern.profile_of(self._user)
         # A piece depends only on the grid, so that of a coded cache is named like a plain one.
         plain = pattern if pattern.kind == PLAIN else replace(pattern, kind=PLAIN, options=())
         first, planes, fetches = stripe * pattern.width, self._store.planes, {}
+        side = profile * alone, alone or None
         for shard, span in zip(unit.unit, unit.spans, strict=True):
             for server in self._sources(pattern, span, shard.home, stripe):
                 if width := self._width(pattern, span, server, stripe):
-                    where = span.start, span.length, plain, planes, 0, None, first, first + width
-                    fetch = Fetch(RowPiece(span.row, Piece(server, *where)), runs * planes * width)
-                    fetches[Shard(shard.row, server)] = fetch
+                    where = span.start, span.length, plain, planes, *side, first, first + width
+                    piece, runs = Piece(server, *where), _held_runs(pattern, profile)
+                    fetches[Shard(shard.row, server)] = (
+                        Fetch.whole(span.row, piece)
+                        if alone
+                        else Fetch(RowPiece(span.row, piece), runs * planes * width)
+                    )
         return fetches
+
+    def cut(self, unit: CacheUnit, stripe: int, data: Bytes) -> Bytes:
+        """A plain unit's symbols in one stripe, given its shard's bytes in that stripe."""
+        pattern = unit.layer.pattern
+        grid = pattern.grid(self._store)
+        first, last = grid.clip(stripe, 0, unit.columns)
+        columns = np.empty((pattern.segments, grid.planes, last - first), np.uint8)
+        grid.cut(data, first, columns)
+        return columns[pattern.held_by(pattern.profile_of(self._user))].reshape(-1)
 
     def symbols(self, unit: CacheUnit, stripe: int, payloads: Mapping[Shard, Payload]) -> Bytes:
         """The unit's symbols in one stripe, valid until this thread's next program runs."""

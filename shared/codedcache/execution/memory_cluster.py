@@ -17,6 +17,7 @@ from codedcache.execution.filling import Filler
 from codedcache.execution.inputs import Bundle, Fetch, Payload, RowPiece
 from codedcache.execution.receiving import Receiver, Share, Step, decoders, shares_of
 from codedcache.execution.sending import Sender, contributors
+from codedcache.execution.units import cache_units
 from codedcache.identity import SenderId, User
 from codedcache.plans.pieces import Piece
 from codedcache.plans.plan import Plan, Request
@@ -70,12 +71,11 @@ class MemoryCluster:
         """Fill the caches of users 1 to `users`. Users of one profile share a cache here."""
         self.placement, self._caches = placement, {}
         for layer in placement.layers:
-            alone = Placement((layer,))
             network = _Bundles(self)
             for user in range(1, min(users, layer.pattern.profiles) + 1):
-                filler = Filler(self.store, alone, user)
+                filler = Filler(self.store, user)
                 units = self._caches.setdefault((layer.pattern, user - 1), {})
-                for unit in filler.units:
+                for unit in cache_units(self.store, layer):
                     stripes = units[unit.spans[0].start, unit.unit] = []
                     for stripe in unit.stripes:
                         fetches = filler.fetches(unit, stripe)

@@ -40,11 +40,17 @@ class CacheUnit:
 
     @property
     def stored_bytes(self) -> int:
-        return self.symbols * self.store.planes * self.columns + CHECKSUM * len(self.stripes)
+        return self.bytes_in(self.stripes)
+
+    def bytes_in(self, stripes: range) -> int:
+        """What some of its stripes take on the disk, each with its checksum."""
+        width = self.layer.pattern.width
+        columns = min(stripes.stop * width, self.columns) - stripes.start * width
+        return self.symbols * self.store.planes * columns + CHECKSUM * len(stripes)
 
 
 def cache_units(store: Store, layer: Layer) -> Iterator[CacheUnit]:
-    seen = Layer(layer.pattern, view_of(store).spans(layer.spans))
+    seen = Layer(layer.pattern, view_of(store).spans(layer.spans), layer.files)
     spans = {span.row: span for span in layer.spans}
     for unit in caching_of(layer.pattern.kind).units(view_of(store).store, seen):
         for real in view_of(store).units(unit):

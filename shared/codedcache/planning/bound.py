@@ -102,7 +102,7 @@ def _traffic(
         plain += shards * rows[request.row].sizes[request.home]
         for index, layer in enumerate(placement.layers if request.cached else ()):
             seen[index].add(layer.pattern.profile_of(request.user))
-        for index, span in placement.spans_of(request.row):
+        for index, span in placement.spans_of(request.row, request.home):
             pattern, size = placement.layers[index].pattern, shards * span.sizes[request.home]
             if index in coded:
                 wanted[index] += size

@@ -69,7 +69,7 @@ def stretches(
     NO_LAYER, and so does everything for a user whose cache cannot be relied on.
     """
     start, stop = _shard_range(store, row, request)
-    for index, span in _cover(row, placement, usable if request.cached else ()):
+    for index, span in _cover(row, request.home, placement, usable if request.cached else ()):
         begin, end = max(start - span.start, 0), min(stop - span.start, span.sizes[request.home])
         if begin < end:
             pattern = layer_at(store, placement, index).pattern
@@ -112,10 +112,12 @@ def _shard_range(store: Store, row: Row, request: Request) -> tuple[int, int]:
     return layout_of(store).shard_range(request.start, stop)
 
 
-def _cover(row: Row, placement: Placement, usable: Collection[int]) -> Iterator[tuple[int, Span]]:
-    """The whole row in order: its usable spans, and the uncached gaps around them."""
+def _cover(
+    row: Row, home: int, placement: Placement, usable: Collection[int]
+) -> Iterator[tuple[int, Span]]:
+    """One file's whole row in order: the file's usable spans, and the uncached gaps around them."""
     reached = 0
-    for index, span in placement.spans_of(row.id):
+    for index, span in placement.spans_of(row.id, home):
         if index in usable:
             if reached < span.start:
                 yield NO_LAYER, row.span(reached, span.start)

@@ -44,14 +44,19 @@ def plan_placement(
         raise UsageError("A cache size and t both set the caches; give only one of them.")
     if t is not None:
         return place_at(store, rows, users, t, scheme)
+    budget = cache_size(store, rows, cache)
+    return choose_placement(store, rows, users, budget, scheme, weights, previous, coded=coded)
+
+
+def cache_size(store: Store, rows: Sequence[Row], cache: str | int | None) -> int:
+    """The bytes that `plan_placement` takes `cache` to mean, for a library of these rows."""
     cache = DEFAULT_CACHE if cache is None else cache
     files = sum(sum(map(bool, row.sizes[: store.row_files])) for row in rows)
     size = parse_cache(cache, files) if isinstance(cache, str) else cache
     if size < 0:
         raise UsageError(f"A cache cannot hold {size} bytes; give a size of 0 or more.")
     library = sum(sum(row.sizes) for row in rows)
-    budget = int(size * library) if isinstance(size, float) else size
-    return choose_placement(store, rows, users, budget, scheme, weights, previous, coded=coded)
+    return int(size * library) if isinstance(size, float) else size
 
 
 def _own_array(lines: Lines, scheme: str, *, alone: bool) -> Listed:

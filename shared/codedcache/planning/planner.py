@@ -317,6 +317,8 @@ class _Options:
             # A file that the servers cannot reach must come from neighbours.
             if not all(self._network.reaches(self._store, home) for home in homes):
                 names = [name for name in names if SCHEMES[name].shares]
+            if self._lacks_rows(index):
+                names = [n for n in names if not SCHEMES[n].needs_rows(self._network, homes)]
             if preferred in names:
                 chosen[index] = preferred
             else:
@@ -325,6 +327,18 @@ class _Options:
         plan = self._assemble(chosen)
         # With nothing to send, as for empty files, the report still needs a scheme's name.
         return plan if chosen else replace(plan, params={preferred or BASELINE: {}})
+
+    def _lacks_rows(self, index: int) -> bool:
+        """Whether a layer's users would have to cancel files that it does not cache."""
+        layer, claims = self._layers[index], self._claims[index]
+        if layer.files is None or self._view.summed or len({c.profile for c in claims}) == 1:
+            return False
+        return not all(
+            layer.caches(claim.span.row, home)
+            for claim in claims
+            for home, size in enumerate(claim.span.sizes)
+            if size
+        )
 
     def _assemble(self, chosen: Mapping[int, str]) -> Plan:
         """The plan in which each layer of `chosen`, by its index, is served by the named scheme."""

@@ -5,7 +5,7 @@ Each node that gets the plan calls `check_frame`, and then `messages` or `decode
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +50,13 @@ class Scheme(ABC):
     def misfit(self, store: Store, network: Network) -> str | None:
         """Why the scheme cannot run here, if so, as a clause such as 'it needs a parity server'."""
         return None
+
+    def needs_rows(self, network: Network, homes: Collection[int]) -> bool:
+        """Whether users must cache the whole rows of each other's files, which are at `homes`.
+
+        They must if a message has a term from any server but the home of the file that it is for.
+        """
+        return True
 
     def legs(self, store: Store, layer: Layer, claims: Sequence[Claim]) -> list[Leg]:
         """The legs for one layer's claims. By default each has at most one want of any profile."""

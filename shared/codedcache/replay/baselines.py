@@ -100,6 +100,7 @@ def _serve(
     """
     waits, sent = [0.0] * len(reads), dict.fromkeys(links.speeds, 0)
     fetches: list[_Fetch] = []
+    by_read = [0] * len(reads)
     now, started = 0.0, 0
     while fetches or started < len(reads):
         rates = links.rates(Counter(fetch.home for fetch in fetches))
@@ -112,6 +113,7 @@ def _serve(
         if now == end:
             done = fetches.pop(ends.index(end))
             sent[done.home] += files[done.file].size
+            by_read[done.readers[0]] = files[done.file].size
             for reader in done.readers:
                 waits[reader] = now - reads[reader].seconds
             if cache:
@@ -123,4 +125,4 @@ def _serve(
         elif not (cache and cache.hit(file)):
             fetches.append(_Fetch(file, *files[file], [started]))
         started += 1
-    return Served(waits, sent)
+    return Served(waits, sent, by_read=by_read)

@@ -20,6 +20,7 @@ from codedcache.transport import http_client
 
 _PAYLOAD = re.compile(r"^codedcache_payload_bytes_total (\S+)$", re.MULTILINE)
 _INTERNAL = re.compile(r"^codedcache_internal_bytes_total (\S+)$", re.MULTILINE)
+_FILLED = re.compile(r"^codedcache_filled_bytes_total (\S+)$", re.MULTILINE)
 _NAMED = 10
 """The most files or users that an error lists."""
 _SETTLING_SECONDS = 0.2
@@ -77,14 +78,19 @@ class Replay:
         before = self._counters()
         ended = run_downloads(queues, user_token(self._token), tls=self._tls, progress=progress)
         after = self._settled_counters()
+
+        def grown(mark: str) -> int:
+            return sum(
+                _growth(before.get(j + mark), after.get(j + mark)) or 0 for j in self._servers
+            )
+
         return Replayed(
             [None if error else wait for ((wait, error),) in ended],
             {name: _growth(before.get(name), after.get(name)) for name in self._servers},
             {index: error for index, ((_, error),) in enumerate(ended) if error},
             shared={name: _growth(before.get(name), after.get(name)) for name in self._neighbours},
-            internal=sum(
-                _growth(before.get(f"{j}+"), after.get(f"{j}+")) or 0 for j in self._servers
-            ),
+            internal=grown("+"),
+            filled=grown("*"),
         )
 
     def _settled_counters(self) -> dict[str, int]:
@@ -98,7 +104,10 @@ class Replay:
         return counters
 
     def _counters(self) -> dict[str, int]:
-        """The payload so far of each sender that answers; under "A+", what A sent to be summed."""
+        """The payload so far of each sender that answers.
+
+        Under "A+" is what A sent to be summed, and under "A*" what it sent for fills.
+        """
         counters = {}
         with http_client(self._tls) as http:
             for name, url in (self._servers | self._neighbours).items():
@@ -108,7 +117,11 @@ class Replay:
                     metrics = get(f"{url}/metrics").text if url else ""
                 except httpx.TransportError:
                     continue
-                for key, pattern in ((name, _PAYLOAD), (f"{name}+", _INTERNAL)):
+                for key, pattern in (
+                    (name, _PAYLOAD),
+                    (f"{name}+", _INTERNAL),
+                    (f"{name}*", _FILLED),
+                ):
                     if found := pattern.search(metrics):
                         counters[key] = int(float(found[1]))
         return counters

@@ -1,14 +1,19 @@
 """A trace with no cluster: the real scheduler on a virtual clock, beside the two baselines."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import accumulate
 from typing import Literal, NamedTuple
 
 from codedcache.coding.store import Store
+from codedcache.planning.holdings import user_set
 from codedcache.planning.network import OTHERS, parse_network, parse_shares
-from codedcache.planning.placing import plan_placement
+from codedcache.planning.placing import cache_size, plan_placement
 from codedcache.plans.plan import Network, Request
 from codedcache.replay.baselines import Links, Stored, plain_server, site_cache
+from codedcache.replay.caches import Learning, placing_bytes
 from codedcache.replay.results import Served
 from codedcache.replay.rows import lay_out
 from codedcache.replay.trace import Trace
@@ -28,6 +33,8 @@ class Setting:
     spool: int = 1 << 30
     keep: int = 1 << 30
     share: str | None = None
+    learn: bool = True
+    """Otherwise, and with `t`, the caches are placed before the first read and stay so."""
 
 
 class Comparison(NamedTuple):
@@ -36,6 +43,19 @@ class Comparison(NamedTuple):
     codedcache: Served
     plain_server: Served
     site_cache: Served
+
+    @property
+    def saved_bytes(self) -> int:
+        """What the users' caches spare the line after their fills, beside the site cache alone."""
+        return self.site_cache.sent_bytes - self.codedcache.sent_bytes
+
+    @property
+    def repaid(self) -> int | None:
+        """The index of the read from which that saving stays above zero, if there is one."""
+        pairs = zip(self.site_cache.by_read, self.codedcache.by_read, strict=True)
+        savings = list(accumulate(theirs - ours for theirs, ours in pairs))
+        owing = max((index for index, saving in enumerate(savings) if saving <= 0), default=-1)
+        return owing + 1 if owing + 1 < len(savings) else None
 
 
 def simulate_trace(trace: Trace, setting: Setting) -> Comparison:
@@ -59,24 +79,33 @@ def simulate_trace(trace: Trace, setting: Setting) -> Comparison:
 
 def _ours(trace: Trace, setting: Setting, network: Network) -> Served:
     store = setting.store
-    rows, slots = lay_out(store, trace.sizes)
-    placement = plan_placement(
-        store, list(rows.values()), trace.users, cache=setting.cache, t=setting.t, coded=False
-    )
+    rows, slots = library = lay_out(store, trace.sizes)
     # A user's node answers for an empty file by itself.
-    arrivals = {
-        index: Arrival(seconds, Request(user, *slots[file], stop=trace.sizes[file]))
-        for index, (seconds, user, file) in enumerate(trace.reads)
-        if trace.sizes[file]
-    }
-    asked = list(arrivals.values())
-    run = run_virtual(
-        store, rows, placement, asked, network, spool=setting.spool, keep=setting.keep
-    )
-    waits = dict(zip(arrivals, run.waits, strict=True))
+    reads = {index: read for index, read in enumerate(trace.reads) if trace.sizes[read.file]}
+    asked = [
+        Arrival(seconds, Request(user, *slots[file], stop=trace.sizes[file]))
+        for seconds, user, file in reads.values()
+    ]
+    run = partial(run_virtual, store, rows, spool=setting.spool, keep=setting.keep)
+    if setting.learn and setting.t is None:
+        size = cache_size(store, list(rows.values()), setting.cache)
+        budgets = dict.fromkeys(range(1, trace.users + 1), size)
+        files, sharers = [r.file for r in reads.values()], user_set(dict(network.neighbours))
+        caches = Learning(store, library, trace.sizes, files, budgets, sharers)
+        ran, filled, fills = run(caches, asked, network), caches.sent, caches.by_read
+    else:
+        placement = plan_placement(
+            store, list(rows.values()), trace.users, cache=setting.cache, t=setting.t, coded=False
+        )
+        ran, filled = run(placement, asked, network), placing_bytes(placement, trace.users)
+        fills = Counter({0: filled.total()})
+    waits = dict(zip(reads, ran.waits, strict=True))
+    line = {index: ran.by_read[at] + fills[at] for at, index in enumerate(reads)}
     return Served(
         [float(waits.get(index, 0)) for index in range(len(trace.reads))],
-        {name: int(sent) for name, sent in zip(store.names, run.sent, strict=True)},
-        shared={str(user): run.shared[user] for user, _ in network.neighbours},
-        internal=max(sum(run.sent) - run.line, 0) if network.site else 0,
+        {name: int(ran.sent[j]) + filled[j] for j, name in enumerate(store.names)},
+        shared={str(user): ran.shared[user] for user, _ in network.neighbours},
+        internal=max(sum(ran.sent) - ran.line, 0) if network.site else 0,
+        filled=filled.total(),
+        by_read=[line.get(index, 0) for index in range(len(trace.reads))],
     )

@@ -29,6 +29,10 @@ class Served:
     """The same for each user node that shares, under its first user's number."""
     internal: int = field(default=0, kw_only=True)
     """How much of `sent` went to other servers, to be summed."""
+    filled: int = field(default=0, kw_only=True)
+    """How much of it was for filling caches."""
+    by_read: Sequence[int] = field(default=(), kw_only=True)
+    """In a model, what crossed the line for each read, with the fills that it led to."""
 
     @property
     def summary(self) -> Summary | None:

@@ -7,17 +7,18 @@ get a new course.
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 from codedcache.coding.grid import MAX_CELL
 from codedcache.coding.lanes import LANE
-from codedcache.coding.placement import Pattern, Placement, Row
+from codedcache.coding.placement import Layer, Pattern, Placement, Row
 from codedcache.coding.store import Store
 from codedcache.execution.receiving import Share, legs_by_request
 from codedcache.identity import SenderId, User
 from codedcache.planning.demand import Stretch, file_offset
+from codedcache.planning.holdings import can_share, common_placement, user_set
 from codedcache.planning.planner import leg_loads, plan_claims, plan_delivery
 from codedcache.plans.plan import Leg, Loads, Network, Plan
 from codedcache.scheduling.events import Part
@@ -101,8 +102,8 @@ def form_groups(
 ) -> list[list[ScheduledRequest]]:
     """Groups with at most one request of each profile, which keep running courses together.
 
-    Every new course must be compiled. So the members of one stay as they are, and each other
-    request takes the first group that lacks its profile.
+    The users of a group hold each other's files. Every new course must be compiled. So the members
+    of one stay as they are, and each other request takes the first group that lacks its profile.
     """
     together: dict[object, list[tuple[int, ScheduledRequest]]] = defaultdict(list)
     seen: set[tuple[Course | None, int]] = set()
@@ -114,17 +115,30 @@ def form_groups(
         seen.add(seat)
     groups: list[dict[int, ScheduledRequest]] = []
     for seats in sorted(map(dict, together.values()), key=len, reverse=True):
-        if free := next((group for group in groups if group.keys().isdisjoint(seats)), None):
+        apart = (group for group in groups if group.keys().isdisjoint(seats))
+        if free := next((g for g in apart if hold_alike([*g.values(), *seats.values()])), None):
             free |= seats
         else:
             groups.append(seats)
     return [[group[profile] for profile in sorted(group)] for group in groups]
 
 
+def hold_alike(requests: Sequence[ScheduledRequest]) -> bool:
+    """Whether the users that are planned with their caches all hold each other's files."""
+    cached = [request for request in requests if request.cached and request.holding.layers]
+    return can_share((r.holding for r in cached), user_set(r.opened.user for r in cached))
+
+
+def _placement_for(members: Iterable[ScheduledRequest]) -> Placement:
+    """What a plan for requests that `hold_alike` may count on."""
+    cached = [member for member in members if member.cached and member.holding.layers]
+    users = user_set(member.opened.user for member in cached)
+    return common_placement({member.file: member.holding for member in cached}, users)
+
+
 def plan_batch(
     store: Store,
     rows: Mapping[int, Row],
-    placement: Placement,
     members: Sequence[ScheduledRequest],
     scheme: str,
     network: Network,
@@ -134,7 +148,8 @@ def plan_batch(
 
     `speeds` are the servers' real ones, if they are known.
     """
-    plan = plan_delivery(store, rows, placement, [m.remaining for m in members], scheme, network)
+    asked = [member.remaining for member in members]
+    plan = plan_delivery(store, rows, _placement_for(members), asked, scheme, network)
     known: dict[SenderId, float] = dict(enumerate(speeds))
     known.update((User(user), speed) for user, speed in network.neighbours)
 
@@ -155,17 +170,18 @@ def plan_batch(
 
 def plan_group(
     store: Store,
-    placement: Placement,
     group: Mapping[ScheduledRequest, Stretch],
     scheme: str,
     network: Network,
     links: Links,
 ) -> Plan:
-    """Plan requests of different profiles, in one layer, until the first of them ends there.
+    """Plan requests of different profiles, under one pattern, until the first of them ends there.
 
     A few slices are made equally wide, so that each node compiles one program for them all.
     """
-    layer, pattern, *_ = next(iter(group.values()))
+    pattern, users = next(iter(group.values())).pattern, user_set(m.opened.user for m in group)
+    by_row = all(member.holding.row_users & users == users for member in group)
+    layer = Layer(pattern, (), None if by_row else frozenset(member.file for member in group))
     lengths = sorted(stretch.columns for stretch in group.values())
     claims = [
         replace(stretch.claim(store, member.remaining), last=pattern.width, requests=(index,))
@@ -174,7 +190,7 @@ def plan_group(
     # Of each profile's neighbours the plan takes the first, which should be one with little to do.
     by_work = sorted(network.neighbours, key=lambda n: (links.backlog(User(n.user)), -n.speed))
     network = replace(network, neighbours=tuple(by_work), warm=links.warm)
-    plan = plan_claims(store, placement, {layer: claims}, scheme, network)
+    plan = plan_claims(store, Placement((layer,)), {0: claims}, scheme, network)
     seconds = max(links.seconds(plan.link_loads), 1e-9) / pattern.width
     senders = 1 if any(leg.adders for leg in plan.legs.values()) else sum(map(bool, plan.loads))
     round_seconds = links.round_seconds(len(group) * (senders + len(plan.shared)))

@@ -1,13 +1,14 @@
 """What the scheduler is told, and what it answers."""
 
-from collections.abc import Container, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
-from codedcache.coding.placement import Placement, Row
+from codedcache.coding.placement import Row, Shard
 from codedcache.errors import CodedCacheError
 from codedcache.execution.receiving import Step
 from codedcache.identity import SenderId
+from codedcache.planning.holdings import Holdings, UserSet
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
@@ -46,6 +47,8 @@ class Opened:
     by a scheme, and takes nothing that the site has already."""
     avoid: frozenset[int] = frozenset()
     """Servers that cannot give this request its row."""
+    filling: bool = False
+    """Whether it is for the user's cache. It then has no reader, goes alone, and goes last."""
 
 
 @dataclass(frozen=True)
@@ -88,14 +91,11 @@ class Closed:
     id: str
 
 
-File: TypeAlias = tuple[int, int]
-"""A row's version and a home. A replaced file has another, so it is never taken for the old."""
-
-
 class Place(NamedTuple):
     """Where an excerpt lies in its file."""
 
-    file: File
+    file: Shard
+    """By its row's version, so that a replaced file is never taken for the old."""
     start: int
     stop: int
 
@@ -107,6 +107,12 @@ class Stocked:
     site: str
     place: Place
     excerpt: Excerpt
+
+    @property
+    def size(self) -> int:
+        """About how many of its file's bytes that is."""
+        unsent = self.excerpt.pattern.array.share if self.excerpt.held is None else 0
+        return round((self.place.stop - self.place.start) * (1 - unsent))
 
 
 @dataclass(frozen=True)
@@ -137,11 +143,10 @@ class SiteLinks(NamedTuple):
 class Conditions:
     """The state of the cluster, which the scheduler does not keep for itself."""
 
-    placement: Placement
+    holdings: Holdings
+    """Those of the files that are being read."""
     rows: Mapping[int, Row]
     """The present version of each row."""
-    filled: Container[int]
-    """The users that hold the placement."""
     network: Network = field(default_factory=Network)
     """The servers that are down and what to favour, with the speeds of a site that has none."""
     links: Mapping[str, SiteLinks] = field(default_factory=dict)
@@ -149,7 +154,7 @@ class Conditions:
     spools: Mapping[str, int] = field(default_factory=dict)
     """By site, the bytes that its relay can keep, where that is known."""
     neighbours: Mapping[str, tuple[Neighbour, ...]] = field(default_factory=dict)
-    """By site, the users that are up, share, and hold the placement."""
+    """By site, the users that are up and share."""
     resting: Set[int] = frozenset()
     """Those of them that have failed lately. They are asked only for what nobody else has."""
 
@@ -189,6 +194,8 @@ class Round:
     """Whether the links will be idle until the users have compiled their programs for it."""
     popular: bool = False
     """Whether the relay should keep its pieces in preference to others."""
+    company: UserSet = 0
+    """The users whose reads could share its messages, were their files placed for that."""
     stocks: Stocked | None = None
     """The excerpt as the site will have it afterwards, if this round adds to that."""
 

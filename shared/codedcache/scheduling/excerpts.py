@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from codedcache.coding.placement import Placement
+from codedcache.coding.placement import Layer, Placement
 from codedcache.coding.store import Store, layout_of
 from codedcache.identity import User
 from codedcache.limits import UNLIMITED
@@ -40,7 +40,6 @@ class Excerpting:
     """The choice of one request's next excerpt and of its senders, at one moment."""
 
     store: Store
-    placement: Placement
     network: Network
     site: Site
     request: ScheduledRequest
@@ -144,9 +143,8 @@ class Excerpting:
 
     def _caches(self, excerpt: Excerpt) -> bool:
         """Whether the reader has the excerpt's held side."""
-        pattern, layers = excerpt.pattern, self.placement.layers
-        spans = self.placement.spans_of(excerpt.span.row)
-        placed = any((layers[n].pattern, span) == (pattern, excerpt.span) for n, span in spans)
+        pattern = excerpt.pattern
+        placed = Layer(pattern, (excerpt.span,)) in self.request.holding.layers
         same = pattern.profile_of(self.request.opened.user) == excerpt.profile
         return placed and same and self.request.cached
 

@@ -1,5 +1,7 @@
 """How far a user's node reads ahead of a reader."""
 
+SMALL_BYTES = 512 << 10
+"""A read of at most this fits one round, so waiting for partners would cost more than it saves."""
 DEFAULT_KEEP = 1 << 30
 """The default bound on what a node keeps of the files that it has read."""
 LEAST_AHEAD = 256 << 10

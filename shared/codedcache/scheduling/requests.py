@@ -1,14 +1,18 @@
 """A request as the scheduler sees it, and the rules that decide its state and its turn."""
 
 from collections import deque
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from codedcache.checksums import BLOCK
+from codedcache.coding.placement import Shard
 from codedcache.identity import SenderId, User
 from codedcache.planning.demand import Stretch
+from codedcache.planning.holdings import UNCACHED, Holdings, has
 from codedcache.plans.plan import Request
 from codedcache.scheduling.events import Opened, Progressed, Rewound
 from codedcache.scheduling.links import Flight, Links
+from codedcache.scheduling.reading import SMALL_BYTES
 from codedcache.scheduling.speeds import DOUBT_SECONDS
 from codedcache.scheduling.states import State
 
@@ -21,8 +25,6 @@ _STOPPED_SECONDS = 1.5
 """A node or a reader that takes nothing for this long has stopped, and is not merely busy."""
 _PAUSED_BYTES = 2 << 20
 """A reader that has stopped is left this much to go on with, while its rounds start again."""
-_SMALL_BYTES = 512 << 10
-"""A read of at most this fits one round, so waiting for partners would cost more than it saves."""
 _SIZE_RATE, _MOST_SIZE_SECONDS = 24e6, 1.0
 """A read gives way to shorter ones by its time at this rate, and by a few rounds at the most."""
 _AHEAD_RATE, _MOST_AHEAD_SECONDS = 2e6, 4.0
@@ -38,6 +40,7 @@ class ScheduledRequest:
         self.limit, self.attempt = opened.limit, 0
         self._failed, self._failed_at = frozenset[SenderId](), now
         self.trusts_cache = self.cached = True
+        self.holding = UNCACHED
         self.alone = False
         """Set once planning it together with others has failed."""
         self.held_until = self.served = self._stepped = self._read_at = now
@@ -49,8 +52,16 @@ class ScheduledRequest:
         self.due = self._due()
 
     @property
-    def file(self) -> tuple[int, int]:
-        return self.opened.row.id, self.opened.home
+    def file(self) -> Shard:
+        return Shard(self.opened.row.id, self.opened.home)
+
+    def plan_by(self, holdings: Holdings, neighbours: Iterable[int]) -> None:
+        """Choose the holding of its file by which it is planned from now on."""
+        user = self.opened.user
+        holding = holdings.best(self.file, user if self.trusts_cache else None, neighbours)
+        cached = self.trusts_cache and has(holding.users, user)
+        if (holding, cached) != (self.holding, self.cached):
+            self.holding, self.cached, self.course = holding, cached, None
 
     @property
     def remaining(self) -> Request:
@@ -61,7 +72,7 @@ class ScheduledRequest:
     def small(self) -> bool:
         """Whether its reader wants too little for coding to pay. A long read's end is not small."""
         ending = self.decoded > self.opened.start and self.limit >= self.opened.stop
-        return min(self.opened.stop, self.limit) - self.read <= _SMALL_BYTES and not ending
+        return min(self.opened.stop, self.limit) - self.read <= SMALL_BYTES and not ending
 
     def state(self, now: float) -> State:
         if now < self.held_until:
@@ -142,6 +153,8 @@ class ScheduledRequest:
         hand. Short reads go first, which lowers the mean wait. Both delays are bounded, so that
         every request's turn comes.
         """
+        if self.opened.filling:
+            return self.served + _MOST_SIZE_SECONDS + _MOST_AHEAD_SECONDS
         size = min((self.opened.stop - self.planned) / _SIZE_RATE, _MOST_SIZE_SECONDS)
         return self.served + size + min(self._unread / _AHEAD_RATE, _MOST_AHEAD_SECONDS)
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store
 from codedcache.identity import User
 from codedcache.limits import UNLIMITED
+from codedcache.planning.holdings import has
 from codedcache.planning.network import DEFAULT_SPEED
 from codedcache.planning.planner import fitting_schemes, within_reach
 from codedcache.plans.plan import Network
@@ -44,12 +44,12 @@ def round_key_of(
 
     def enough(neighbours: tuple[Neighbour, ...]) -> bool:
         among = replace(network, neighbours=neighbours)
-        return within_reach(store, opened.row, conditions.placement, request.remaining, among)
+        return within_reach(store, opened.row, request.holding.placement, request.remaining, among)
 
     neighbours: tuple[Neighbour, ...] = ()
-    if (listed := conditions.neighbours.get(opened.site)) and (
-        scheme == AUTO or scheme_named(scheme).shares
-    ):
+    near = conditions.neighbours.get(opened.site, ())
+    listed = tuple(n for n in near if has(request.holding.users, n.user))
+    if listed and (scheme == AUTO or scheme_named(scheme).shares):
         suspects = sorted(sender.number for sender in avoided if isinstance(sender, User))
         # Each attempt spares other suspects first, so one of them does without the culprit.
         turn = request.attempt % max(len(suspects), 1)
@@ -60,9 +60,10 @@ def round_key_of(
         speeds = speeds or (DEFAULT_SPEED,) * store.servers
     elif len(set(speeds)) == 1:
         speeds = ()
-    coded = any(layer.pattern.kind != PLAIN for layer in conditions.placement.layers)
     network = replace(network, speeds=speeds, site=site, neighbours=neighbours)
-    return RoundKey(opened.site, scheme, network, opened.batch if coded else None)
+    return RoundKey(
+        opened.site, scheme, network, opened.batch if conditions.holdings.coded else None
+    )
 
 
 def _without(

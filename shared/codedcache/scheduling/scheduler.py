@@ -16,8 +16,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
 
-from codedcache.coding.placement import Placement
 from codedcache.coding.store import Store
+from codedcache.planning.holdings import Holdings
 from codedcache.scheduling.events import (
     Acquitted,
     Closed,
@@ -64,7 +64,7 @@ class Scheduler:
         self._requests: dict[str, ScheduledRequest] = {}
         self._sites: dict[str, Site] = {}
         self._numbers = count(1)
-        self._conditions = Conditions(Placement(), {}, ())
+        self._conditions = Conditions(Holdings(), {})
         self._turns: Turns | None = None
         self._now = self._sorted_until = self._resting_until = 0.0
         self._release: float | None = None
@@ -112,9 +112,6 @@ class Scheduler:
         return max(len(self._requests) - _FEW_REQUESTS, 0) * _SORTING_SECONDS
 
     def _observe(self, conditions: Conditions) -> None:
-        if conditions.placement is not self._conditions.placement:
-            for request in self._requests.values():
-                request.course = None
         self._conditions = conditions
         for name in self._sites:
             self._update(name)
@@ -160,6 +157,8 @@ class Scheduler:
     def _open(self, request: ScheduledRequest) -> None:
         opened = request.opened
         site = self._site(opened.site)
+        if opened.filling:
+            return
         if opened.options is None:
             site.note_request(opened)
         # Starting alone, a moment before the others, would cost it the first rounds' sharing.
@@ -194,9 +193,8 @@ class Scheduler:
         conditions, now, requests = self._conditions, self._now, self._requests.values()
         turns = Turns(self._store, conditions, self._site, self._numbers, now)
         for request in requests:
-            cached = request.trusts_cache and request.opened.user in conditions.filled
-            if cached != request.cached:
-                request.cached, request.course = cached, None
+            near = conditions.neighbours.get(request.opened.site, ())
+            request.plan_by(conditions.holdings, (neighbour.user for neighbour in near))
             if request.rides(now):
                 with self._faults.of([request]):
                     turns.check_reach(request)

@@ -5,8 +5,9 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
+from codedcache.coding.placement import Shard
 from codedcache.plans.pieces import Excerpt
-from codedcache.scheduling.events import File, Opened, Place
+from codedcache.scheduling.events import Opened, Place
 from codedcache.scheduling.links import Links
 
 _HISTORY_SPOOLS = 4
@@ -33,16 +34,16 @@ class Site:
         self.links, self.capacity = links, 0
         """`capacity` is the size of its spool."""
         self._excerpts: dict[Place, Excerpt] = {}
-        self._places: dict[File, list[Place]] = {}
+        self._places: dict[Shard, list[Place]] = {}
         self._longest = 0
         self.edition = 0
         """For new excerpts. It changes after a failure, which may have left wrong pieces there."""
-        self._history: OrderedDict[File, _Reading] = OrderedDict()
+        self._history: OrderedDict[Shard, _Reading] = OrderedDict()
         self._history_bytes = 0
 
     def note_request(self, opened: Opened) -> None:
         """Count a read. A file is popular at its second user, batches and probes aside."""
-        file, wanted = (opened.row.id, opened.home), opened.stop - opened.start
+        file, wanted = Shard(opened.row.id, opened.home), opened.stop - opened.start
         if wanted < min(opened.row.sizes[opened.home] // 2, _PROBE_BYTES):
             return
         last = self._history.pop(file, _Reading(opened.user, opened.batch, 0, False))
@@ -54,22 +55,22 @@ class Site:
         while self._history_bytes > most or len(self._history) > _MOST_FILES:
             self._history_bytes -= self._history.popitem(last=False)[1].size
 
-    def popular(self, file: File) -> bool:
+    def popular(self, file: Shard) -> bool:
         return file in self._history and self._history[file].popular
 
-    def covering(self, file: File, offset: int) -> list[tuple[Place, Excerpt]]:
+    def covering(self, file: Shard, offset: int) -> list[tuple[Place, Excerpt]]:
         places = self._places.get(file, [])
         low = bisect_right(places, offset - self._longest, key=lambda place: place.start)
         high = bisect_right(places, offset, key=lambda place: place.start)
         return [(place, self._excerpts[place]) for place in places[low:high] if offset < place.stop]
 
-    def next_start(self, file: File, offset: int) -> int | None:
+    def next_start(self, file: Shard, offset: int) -> int | None:
         """Where the first excerpt after `offset` starts."""
         places = self._places.get(file, [])
         index = bisect_right(places, offset, key=lambda place: place.start)
         return places[index].start if index < len(places) else None
 
-    def reach(self, file: File, offset: int, usable: Callable[[Excerpt], bool]) -> int:
+    def reach(self, file: Shard, offset: int, usable: Callable[[Excerpt], bool]) -> int:
         """How far from `offset` the usable excerpts go without a gap."""
         while stops := [place.stop for place, each in self.covering(file, offset) if usable(each)]:
             offset = max(stops)
@@ -82,7 +83,7 @@ class Site:
         self._longest = max(self._longest, place.stop - place.start)
         self.edition = max(self.edition, excerpt.edition)
 
-    def forget(self, file: File, offset: int) -> None:
+    def forget(self, file: Shard, offset: int) -> None:
         """Do not count on the excerpts that reach past `offset`."""
         self.edition += 1
         for place in [place for place in self._places.get(file, []) if place.stop > offset]:

@@ -1,9 +1,9 @@
 """Who shares a round with whom, and what each such round would put on the links.
 
-Requests with the same round key and in the same layer of the placement share a round, wherever in
-their files they are. A request goes alone, in plain pieces, if it has no partner, wants only a
-little, or reads a file that others read too. So does one for which neighbours can send pieces but
-no messages, such as one with no cache.
+Requests with the same round key and the same pattern share a round, wherever in their files they
+are, if their users hold each other's files. A request goes alone, in plain pieces, if it has no
+partner, wants only a little, or reads a file that others read too. So does one for which neighbours
+can send pieces but no messages, such as one with no cache.
 """
 
 from collections import ChainMap, defaultdict
@@ -14,13 +14,21 @@ from itertools import islice
 from operator import attrgetter
 from typing import NamedTuple
 
-from codedcache.coding.placement import PLAIN
+from codedcache.coding.placement import PLAIN, Pattern
 from codedcache.coding.store import Store
 from codedcache.identity import User
 from codedcache.planning.demand import Stretch, stretches
+from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.planner import unreachable, within_reach
 from codedcache.plans.plan import Loads, Plan
-from codedcache.scheduling.courses import Course, form_groups, plan_batch, plan_group, worth_coding
+from codedcache.scheduling.courses import (
+    Course,
+    form_groups,
+    hold_alike,
+    plan_batch,
+    plan_group,
+    worth_coding,
+)
 from codedcache.scheduling.events import Conditions, Part, Round, Stocked
 from codedcache.scheduling.excerpts import Choice, Excerpting
 from codedcache.scheduling.faults import Faults
@@ -67,8 +75,8 @@ class Turns:
         self._site, self._numbers, self.now = site, numbers, now
         self._round_keys: dict[Hashable, RoundKey] = {}
         self._sorted: list[Turn] = []
-        layers = enumerate(conditions.placement.layers)
-        self._plain_layers = {index for index, layer in layers if layer.pattern.kind == PLAIN}
+        self._company: dict[str, UserSet] = defaultdict(int)
+        """By site, the users whose reads would be worth coding."""
 
     def sort(self, requests: Iterable[ScheduledRequest], faults: Faults) -> None:
         self._sorted = list(self._turns(requests, faults))
@@ -97,7 +105,7 @@ class Turns:
             return
         suffices = self._excerpting(round_key, request).suffices
         start = self._site(round_key.site).reach(request.file, request.planned, suffices)
-        rest = request.opened.row, self._conditions.placement, replace(remaining, start=start)
+        rest = request.opened.row, request.holding.placement, replace(remaining, start=start)
         if start < request.opened.stop and not within_reach(self._store, *rest, network):
             raise unreachable(self._store, network)
 
@@ -115,6 +123,7 @@ class Turns:
                         alone.append((round_key, request))
                     else:
                         sharing.append(request)
+                        self._company[round_key.site] |= 1 << request.opened.user
             with faults.of(sharing):
                 if batch := self._batch(round_key, sharing):
                     yield batch
@@ -130,16 +139,14 @@ class Turns:
             yield Turn([request], partial(self._plain_offers, round_key, request, homes))
 
     def _prefers_plain(self, round_key: RoundKey, request: ScheduledRequest) -> bool:
-        if round_key.network.neighbours or not round_key.network.reaches(
-            self._store, request.opened.home
-        ):
-            asked = (
-                request.opened.row,
-                self._conditions.placement,
-                request.remaining,
-                round_key.network,
-            )
-            if not (request.cached and within_reach(self._store, *asked, coded=True)):
+        opened, holding, network = request.opened, request.holding, round_key.network
+        if opened.filling:
+            return True
+        if network.neighbours or not network.reaches(self._store, opened.home):
+            # The one scheme in which neighbours send has terms of the whole row.
+            by_row = request.cached and holding.row_users == holding.users
+            asked = opened.row, holding.placement, request.remaining, network
+            if not (by_row and within_reach(self._store, *asked, coded=True)):
                 return True
         if request.opened.options:
             return False
@@ -154,7 +161,7 @@ class Turns:
     def _batch(self, round_key: RoundKey, riders: list[ScheduledRequest]) -> Turn | None:
         """Requests that were opened as one get one plan, if no other has their round key."""
         batches = {request.opened.batch for request in riders}
-        if len(batches) != 1 or None in batches:
+        if len(batches) != 1 or None in batches or not _plannable_as_one(riders):
             return None
         course = riders[0].course
         if course and course.serves(riders, round_key):
@@ -168,17 +175,17 @@ class Turns:
             now = self._conditions
             rows = ChainMap({r.opened.row.id: r.opened.row for r in riders}, dict(now.rows))
             planning = round_key.scheme, round_key.network, now.network_of(round_key.site).speeds
-            return plan_batch(self._store, rows, now.placement, riders, *planning)
+            return plan_batch(self._store, rows, riders, *planning)
 
         return Turn(riders, partial(self._course_offers, round_key, riders, plan))
 
     def _groups(self, riders: list[ScheduledRequest]) -> Iterator[list[ScheduledRequest]]:
-        """Requests of one layer and different profiles; and alone, those that end too soon."""
-        layers: dict[int, list[ScheduledRequest]] = defaultdict(list)
+        """Requests of one pattern and different profiles; and alone, those that end too soon."""
+        patterns: dict[Pattern, list[ScheduledRequest]] = defaultdict(list)
         for request in sorted(riders, key=_DUE):
-            layers[self._stretch(request).layer].append(request)
-        for requests in layers.values():
-            for group in form_groups(self._stretch(requests[0]).pattern, requests):
+            patterns[self._stretch(request).pattern].append(request)
+        for pattern, requests in patterns.items():
+            for group in form_groups(pattern, requests):
                 while len(group) > 1 and (shortest := self._not_worth_coding(group)):
                     group.remove(shortest)
                     yield [shortest]
@@ -202,7 +209,7 @@ class Turns:
         def plan() -> Plan:
             needs = {member: self._stretch(member) for member in group}
             how = round_key.scheme, round_key.network, self._links(group[0])
-            return plan_group(self._store, self._conditions.placement, needs, *how)
+            return plan_group(self._store, needs, *how)
 
         return self._course_offers(round_key, group, plan, awaited)
 
@@ -259,7 +266,8 @@ class Turns:
         near = [sender for sender in loads.senders if isinstance(sender, User)]
         needed = any(sender.number in self._conditions.resting for sender in near)
         seconds = None if needed else max(map(links.backlog, near), default=0)
-        return Round(flight.number, [part for _, part in parts], loads, seconds)
+        company = self._company[site] if has(self._company[site], parts[0][0].opened.user) else 0
+        return Round(flight.number, [part for _, part in parts], loads, seconds, company=company)
 
     def _links(self, request: ScheduledRequest) -> Links:
         return self._site(request.opened.site).links
@@ -269,20 +277,25 @@ class Turns:
 
     def _stretch(self, request: ScheduledRequest) -> Stretch:
         """What a request needs next. Neighbours send by the placement even to a user without it."""
-        placement, row = self._conditions.placement, request.opened.row
+        placement, row = request.holding.placement, request.opened.row
         cached = request.cached or bool(self.round_key(request).network.neighbours)
         key = request.planned, cached, placement
         if request.stretch is None or request.stretch[0] != key:
             wanted = replace(request.remaining, cached=cached)
-            found = next(stretches(self._store, row, placement, wanted, self._plain_layers))
+            plain = [n for n, layer in enumerate(placement.layers) if layer.pattern.kind == PLAIN]
+            found = next(stretches(self._store, row, placement, wanted, plain))
             request.stretch = key, found
         return request.stretch[1]
 
     def _excerpting(self, round_key: RoundKey, request: ScheduledRequest) -> Excerpting:
-        around = (
-            self._store,
-            self._conditions.placement,
-            round_key.network,
-            self._site(round_key.site),
-        )
+        around = self._store, round_key.network, self._site(round_key.site)
         return Excerpting(*around, request, self._stretch(request))
+
+
+def _plannable_as_one(riders: Sequence[ScheduledRequest]) -> bool:
+    """Whether one placement describes what all these requests are planned by."""
+    by_file = {rider.file: rider.holding for rider in riders if rider.cached}
+    same = all(
+        by_file[rider.file].layers == rider.holding.layers for rider in riders if rider.cached
+    )
+    return same and hold_alike(riders)

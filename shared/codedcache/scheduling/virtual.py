@@ -8,16 +8,18 @@ no limit.
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
+from typing import Protocol
 
-from codedcache.coding.placement import Placement, Row
+from codedcache.coding.placement import Placement, Row, Shard
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError
 from codedcache.identity import SenderId, User
-from codedcache.limits import MAX_USERS, UNLIMITED
+from codedcache.limits import UNLIMITED
+from codedcache.planning.holdings import Holdings, UserSet, user_set
 from codedcache.planning.network import DEFAULT_SPEED
 from codedcache.plans.pieces import Excerpt, Piece, piece_loads
 from codedcache.plans.plan import Loads, Network, Request
@@ -75,12 +77,23 @@ class VirtualRun:
     rounds: list[tuple[float, Round]] = field(default_factory=list)
     """Each round with its time. Its parts name their requests by the arrival's index."""
     errors: dict[int, CodedCacheError] = field(default_factory=dict)
+    by_read: Counter[int] = field(default_factory=Counter)
+    """By arrival, its share of what crossed the line."""
+
+
+class Caches(Protocol):
+    """Caches that change while the reads go on."""
+
+    def holdings(self, files: Iterable[Shard]) -> Holdings: ...
+
+    def note_read(self, index: int, company: UserSet, at_site: int) -> None:
+        """Take an arrival that has ended. The site's spool has `at_site` bytes of its file."""
 
 
 def run_virtual(
     store: Store,
     rows: Mapping[int, Row],
-    placement: Placement,
+    placement: Placement | Caches,
     arrivals: Sequence[Arrival],
     network: Network,
     *,
@@ -95,15 +108,14 @@ def run_virtual(
     # A neighbour that reads nothing is at the first reader's site.
     sites = defaultdict(lambda: next(iter(spools), ""), {a.request.user: a.site for a in arrivals})
     near = {site: tuple(n for n in network.neighbours if sites[n.user] == site) for site in spools}
-    filled = set(range(1, MAX_USERS + 1)) - {
-        a.request.user for a in arrivals if not a.request.cached
-    }
-    near = {site: tuple(n for n in own if n.user in filled) for site, own in near.items()}
+    filled = ~user_set(a.request.user for a in arrivals if not a.request.cached)
+    caches = None if isinstance(placement, Placement) else placement
+    holdings = Holdings.of(placement, filled) if isinstance(placement, Placement) else Holdings()
     known = (
         replace(network, neighbours=()) if told else Network(network.down, favour=network.favour)
     )
-    conditions = Conditions(placement, rows, filled, known, spools=spools, neighbours=near)
-    return _Cluster(store, conditions, network, round_trip, arrivals, keep).run()
+    conditions = Conditions(holdings, rows, known, spools=spools, neighbours=near)
+    return _Cluster(store, conditions, network, round_trip, arrivals, keep, caches).run()
 
 
 @dataclass
@@ -118,6 +130,7 @@ class _Read:
     done: int = 0
     busy_until: float = 0
     reading: bool = False
+    company: UserSet = 0
 
     @property
     def limit(self) -> int:
@@ -138,7 +151,10 @@ class _Cluster:
         round_trip: float,
         arrivals: Sequence[Arrival],
         keep: int,
+        caches: Caches | None,
     ) -> None:
+        self._caches, self._open_files = caches, dict[int, Shard]()
+        self._stocked: dict[tuple[str, Shard], dict[Place, int]] = defaultdict(dict)
         self._line, self._round_trip = network.site, round_trip
         self._store, self._conditions, self._scheduler = store, conditions, Scheduler(store)
         self._result = VirtualRun([float("inf")] * len(arrivals), [0] * store.servers)
@@ -168,6 +184,9 @@ class _Cluster:
             while self._agenda and self._agenda[0][0] <= self._now:
                 heapq.heappop(self._agenda)[2]()
             events, self._events = self._events, []
+            if self._caches and any(isinstance(event, Opened | Closed) for event in events):
+                holdings = self._caches.holdings(self._open_files.values())
+                self._conditions = replace(self._conditions, holdings=holdings)
             for answer in self._scheduler.advance(events, self._conditions, self._now):
                 if isinstance(answer, Refused):
                     self._result.errors[int(answer.request)] = answer.error
@@ -190,6 +209,7 @@ class _Cluster:
             file = self._conditions.rows[request.row], request.home, request.start, read.stop
             how = arrival.site, arrival.batch, arrival.options
             self._events.append(Opened(str(index), request.user, *file, read.limit, *how))
+            self._open_files[index] = Shard(request.row, request.home)
         self._read_on(read)
 
     def _carry(self, issued: Round) -> None:
@@ -197,8 +217,10 @@ class _Cluster:
         if not parts:
             return
         site, step = self._reads[parts[0].request].arrival.site, parts[0].step
+        before = self._result.line
         if isinstance(step, Excerpt):
             if stocks := issued.stocks:
+                self._stocked[site, stocks.place.file][stocks.place] = stocks.size
                 pieces = stocks.excerpt.pieces(self._store)
                 self._places.update(
                     {(site, (step.span.row, step.edition, p)): stocks.place for p in pieces}
@@ -208,6 +230,8 @@ class _Cluster:
             times = [self._send(site, issued.loads)]
         for part in parts:
             read = self._reads[part.request]
+            self._result.by_read[read.index] += (self._result.line - before) // len(parts)
+            read.company = max(read.company, issued.company, key=int.bit_count)
             read.busy_until = max(read.busy_until, self._now, *times) + _DECODING_SECONDS
             self._at(read.busy_until, partial(self._decode, read, issued.number, part))
 
@@ -224,6 +248,7 @@ class _Cluster:
             del self._arriving[site, dropped]
             if place := self._places.pop((site, dropped), None):
                 self._events.append(Evicted(site, place))
+                self._stocked[site, place.file].pop(place, None)
         return time
 
     def _send(self, site: str, loads: Loads) -> float:
@@ -262,6 +287,9 @@ class _Cluster:
         if read.read >= read.stop:
             self._result.waits[read.index] = self._now - arrival.seconds
             self._events.append(Closed(str(read.index)))
+            if (file := self._open_files.pop(read.index, None)) and self._caches:
+                at_site = sum(self._stocked[arrival.site, file].values())
+                self._caches.note_read(read.index, read.company, at_site)
             kept = self._kept[arrival.request.user]
             kept.use(arrival.request, read.stop - arrival.request.start, self._now)
             kept.trim(self._now)

@@ -6,7 +6,7 @@ of those users, which is C(K, t+1) − C(K−m, t+1) segments. With one data ser
 and Niesen's scheme. A home that is down is read from the others, evenly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Direct(Scheme):
     def recipes(self, store: Store, network: Network) -> Recipes:
         """The recipe for each home's files, which is the same in every set."""
         return even_recipes(store, network, 1.0)
+
+    def needs_rows(self, network: Network, homes: Collection[int]) -> bool:
+        return type(self) is not Direct or not set(homes).isdisjoint(network.down)
 
     def write(self, frame: Frame, draft: Draft) -> None:
         write_with_leaders(frame, draft, self.recipes(frame.store, Network(frame.down)))

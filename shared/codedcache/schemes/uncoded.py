@@ -5,7 +5,7 @@ others in turn.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from codedcache.coding.store import Store
 from codedcache.coding.subsets import set_of
 from codedcache.plans.legs import Claim, phases
 from codedcache.plans.messages import Draft
-from codedcache.plans.plan import Frame, Leg
+from codedcache.plans.plan import Frame, Leg, Network
 from codedcache.plans.scheme import Scheme
 from codedcache.schemes.rotate import add_in_rotation, rotation_shares
 
@@ -25,6 +25,9 @@ class Uncoded(Scheme):
 
     name = "uncoded"
     counts_by_formula = any_array = True
+
+    def needs_rows(self, network: Network, homes: Collection[int]) -> bool:
+        return False
 
     def sent_together(self, claim: Claim) -> Hashable:
         """A key that is equal for the claims that share their messages."""

@@ -33,10 +33,15 @@ class Counts:
         """For the latest deliveries, placements and heals."""
         self.delivered = 0
         """The payload of all deliveries that has gone to the sites."""
+        self.filled = 0
+        """The same for fills."""
         self.internal = 0
         """That which has gone to other servers, to be summed."""
         self._payload = Counter("codedcache_payload_bytes", "Payload sent.", registry=metrics)
         self._wire = Counter("codedcache_wire_bytes", "Payload and HTTP sent.", registry=metrics)
+        self._filled = Counter(
+            "codedcache_filled_bytes", "Of the payload, what went to fill caches.", registry=metrics
+        )
         self._internal = Counter(
             "codedcache_internal_bytes", "Of the payload, what went to be summed.", registry=metrics
         )
@@ -47,24 +52,33 @@ class Counts:
         works: Collection[str],
         *,
         delivered: bool,
+        filling: bool = False,
         internal: bool = False,
         headers: Mapping[str, str] = BUNDLE_HEADERS,
         pace: Pace | None = None,
     ) -> Response:
         """A response that counts in full for each of `works`, deliveries if `delivered`."""
-        count = partial(self._count, works, delivered, internal)
+        count = partial(self._count, works, delivered, filling, internal)
         return _CountedResponse(body, headers, count, pace)
 
     def of(self, works: Iterable[str]) -> list[Traffic]:
         return [self._by_work.get(identifier, Traffic()) for identifier in works]
 
     def _count(
-        self, works: Collection[str], delivered: bool, internal: bool, payload: int, wire: int
+        self,
+        works: Collection[str],
+        delivered: bool,
+        filling: bool,
+        internal: bool,
+        payload: int,
+        wire: int,
     ) -> None:
         self._payload.inc(payload)
         self._wire.inc(wire)
         self._internal.inc(payload * internal)
         self.delivered += payload * (delivered and not internal)
+        self._filled.inc(filled := payload * (filling and not internal))
+        self.filled += filled
         self.internal += payload * (delivered and internal)
         sent = Traffic(payload_bytes=payload, wire_bytes=wire, internal_bytes=payload * internal)
         for identifier in works:

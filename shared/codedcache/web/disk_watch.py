@@ -53,8 +53,11 @@ class Disk:
         return str(found) if found else None
 
     async def spare(self) -> int:
+        return await self.reading.run(self.spare_now)
+
+    def spare_now(self) -> int:
         """The free bytes beyond a reserve of 5%, or at most 1 GiB. Below that it is negative."""
-        facts = await self.reading.run(self._facts)
+        facts = self._facts()
         if not facts.f_blocks:
             # Some file systems do not say how large they are.
             return int(UNLIMITED)

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from codedcache.disk import FORMAT, read_versioned, replacing
@@ -13,12 +14,15 @@ _IDENTITY = "node.json"
 
 
 class Folder:
-    """A node's data folder, locked for this process. One of another role or name is refused."""
+    """A node's data folder, locked for this process. One of another role or name is refused.
 
-    def __init__(self, path: Path, role: str, name: str) -> None:
-        self.path, self.role, self.name = path, role, name
+    A user that has no name yet leaves the folder empty until it can `take_name`.
+    """
+
+    def __init__(self, path: Path, role: str, name: str | None) -> None:
+        self.path, self.role, self.name = path, role, name or ""
         self.cluster: str | None = None
-        self.node = node_name(role, name)
+        self.node = node_name(role, name) if name else role
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDONLY)
@@ -32,6 +36,10 @@ class Folder:
 
     def release(self) -> None:
         os.close(self._lock)
+
+    def take_name(self, name: str) -> None:
+        self.name, self.node = name, node_name(self.role, name)
+        self._write(None)
 
     def records(self, cluster: str) -> bool:
         return cluster == self.cluster and (self.path / _IDENTITY).exists()
@@ -66,13 +74,21 @@ class Folder:
             raise ConflictError(
                 f"Another process is using the folder {self.path}; stop it first."
             ) from None
-        if not (self.path / _IDENTITY).exists():
+        if self.name and not (self.path / _IDENTITY).exists():
             self._write(None)
 
     def _write(self, cluster: str | None) -> None:
         identity = {"format": FORMAT, "role": self.role, "name": self.name, "cluster": cluster}
         with replacing(self.path / _IDENTITY) as file:
             file.write(json.dumps(identity).encode())
+
+
+def saved_name(path: Path, role: str) -> str | None:
+    """The name of the node of this role that has used a folder, if one has."""
+    with suppress(OSError):
+        identity = read_versioned(path / _IDENTITY)
+        return str(identity.get("name")) if identity.get("role") == role else None
+    return None
 
 
 def node_name(role: str, name: str) -> str:

@@ -47,6 +47,10 @@ class FileInfo(Answer):
     """The modification time that it was stored with, in seconds since 1970."""
     revised: float = 0
     """Its Last-Modified date: `modified`, unless its name has already had that date or a later."""
+    reads: float = 0
+    """How often it has lately been read, in whole reads. Older ones count for less. At the origin,
+    this is the sum over all sites."""
+    pinned: bool = False
 
 
 class FileChange(Order):
@@ -78,13 +82,14 @@ class PlacementOrder(Order):
     """How to fill the users' caches. Give at most one of `cache`, `t` and `array`."""
 
     cache: str | int | None = None
-    """Each user's cache: a share such as "25%", a size such as "2GiB", or bytes. Default: 25%."""
+    """Each user's cache: a share such as "25%", a size such as "2GiB", or bytes. By default,
+    the median of the users' own --cache, or else 25%."""
     t: int | None = None
     """Instead of `cache`: how many users cache each segment."""
     array: list[list[Literal["*"] | Annotated[int, Field(ge=0, lt=1 << 62)]]] | None = None
     """Instead of either: a placement delivery array. For each segment, an entry for each user."""
     users: UserNumber | None = None
-    """By default, the highest user number that has joined."""
+    """By default, those that have joined."""
     scheme: str = "auto"
     """The scheme that the caches must suit."""
     weights: dict[str, Weight] = {}
@@ -138,6 +143,21 @@ class SegmentLog(Answer):
     """Numbered from 1 by the array's lines. The paper's are in their holders' order."""
     rows: dict[str, tuple[int, int]]
     """By row number: the range of the row's bytes that the layer covers."""
+    files: list[str] = []
+    """The files in those rows that the user caches so. It is empty for sums of files."""
+
+
+class PinStatus(Answer):
+    """A pinned file or folder, and how much of it has reached a site's users."""
+
+    name: str
+    """A folder's ends with a slash."""
+    files: int
+    size: int
+    arrived_bytes: int
+    """The size of those files that every user who is up can read with nothing from the servers."""
+    fits: bool = True
+    """Whether the users' caches are large enough for it."""
 
 
 class FileRequest(Order):
@@ -241,6 +261,8 @@ class NodeStatus(Answer):
     """The bytes a second that a user's node may send to its neighbours; 1e15 for no limit."""
     version: str | None = None
     """The version of codedcache that it runs, once it has reported."""
+    label: str | None = None
+    """What a user's owner calls it, if its node was not started under its number."""
 
 
 class Activity(Answer):
@@ -285,6 +307,7 @@ class SiteStatus(Answer):
     """What its readers have been given in that time."""
     nodes: list[NodeStatus] = []
     """Its users."""
+    pins: list[PinStatus] = []
     problem: str | None = None
 
 
@@ -309,6 +332,10 @@ class Status(Answer):
     """The users that have been retired. They are not among the nodes."""
     sites: list[SiteStatus] = []
     """At the origin, every site. At a site, that site."""
+    placed: bool = False
+    """Whether `place` has been carried out for this coordinator's own users."""
+    pins: list[PinStatus] = []
+    """At the origin, each as far as it has come at the site that has the least of it."""
 
 
 class Damage(Answer):

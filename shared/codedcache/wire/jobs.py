@@ -1,19 +1,26 @@
 """The work that the coordinator hands to storage servers and users. This is not public."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from codedcache.coding.placement import Placement
+from codedcache.coding.placement import Layer, Pattern, Shard, Span
 from codedcache.coding.store import Store
 from codedcache.errors import ProgramError
-from codedcache.execution.checks import check_excerpt, check_objects, check_plan, check_share
+from codedcache.execution.checks import (
+    check_excerpt,
+    check_layer,
+    check_objects,
+    check_plan,
+    check_share,
+)
 from codedcache.execution.inputs import Bundle
 from codedcache.execution.receiving import Share
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Plan
 from codedcache.plans.senders import Neighbour
+from codedcache.plans.validation import require
 from codedcache.wire.nodes import JobId, Seconds
 from codedcache.wire.records import Body, ObjectId, Size, StoredObject
 
@@ -80,24 +87,60 @@ class Assignment(Body):
         return self.model_copy(update={"step": step, "objects": last.objects})
 
 
-class FillJob(Body):
-    """What one user is to have in its cache, and where it may fetch that from."""
+Way = Literal["together", "alone", "borrow", "read"]
+"""How a user gets a lot: from pieces that others take too, from pieces with just its own segments,
+from its neighbours, or by reading the file like any reader, since the site has most of it."""
 
-    store: Store
-    placement: Placement
-    objects: RowObjects
-    prune: bool
-    """Whether to drop what the placement does not name."""
-    renew: tuple[int, ...] = ()
-    """Row versions whose units are to be fetched anew, whatever their checksums say."""
+
+class Lot(NamedTuple):
+    """The cache units of one file under one pattern, or those of a coded layer."""
+
+    pattern: int
+    """Its index in the job's patterns."""
+    spans: tuple[Span, ...]
+    home: int | None
+    """The file's position in its row; None for a coded layer."""
+
+
+class Errand(NamedTuple):
+    """A lot to be fetched, from the stripe that the user has reached up to the stripe `stop`."""
+
+    lot: Lot
+    stop: int
+    way: Way
     neighbours: tuple[Neighbour, ...] = ()
-    """Those that it may fill from."""
+    """To borrow, those that hold the lot."""
+    file: tuple[str, str, int] | None = None
+    """To read, the file's name, SHA-256 and size."""
+
+
+class FillJob(Body):
+    """A second or so of work on one user's cache: first what to drop, and then what to fetch."""
+
+    id: JobId
+    """What the senders count its bytes under."""
+    store: Store
+    patterns: list[Pattern]
+    objects: RowObjects
+    keep: list[Lot]
+    drop: list[Lot] | None
+    """Units that are in `keep` too stay. With None, the job is a *check*: all others go, and the
+    result says which of `keep` the user has."""
+    thorough: bool = False
+    """Whether a check reads every unit through."""
+    errands: list[Errand] = Field(default_factory=list)
     lost: dict[int, tuple[int, ...]] = Field(default_factory=dict)
     """By row version, the servers whose shards are to be done without."""
+    edition: int = 0
     users: int = 1
     """How many users fill at once."""
-    upkeep: bool = False
-    """Whether it gives way to requests."""
+
+    def layer(self, lot: Lot) -> Layer:
+        require(0 <= lot.pattern < len(self.patterns) and lot.spans, "a lot is of nothing")
+        check_layer(self.store, pattern := self.patterns[lot.pattern], lot.spans)
+        check_objects({span.row for span in lot.spans}, self.objects)
+        files = None if lot.home is None else frozenset([Shard(lot.spans[0].row, lot.home)])
+        return Layer(pattern, lot.spans, files)
 
 
 class BuildSource(Body):

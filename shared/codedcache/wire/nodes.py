@@ -55,6 +55,7 @@ Seconds = Annotated[float, Field(ge=0, le=1e15)]
 Speed = Annotated[float, Field(ge=1, le=1e15)]
 Readings = tuple[Speed, Speed, Speed, Seconds]
 """The lower quartile, the median and the upper quartile of a link's speed, and their age."""
+Label = Annotated[str, Field(min_length=1, max_length=255)]
 Users = Annotated[list[UserNumber], Field(max_length=MAX_USERS)]
 
 
@@ -100,12 +101,20 @@ class Heartbeat(BaseModel):
     """The bytes done so far, by request or by job and user."""
     sent: Count = 0
     """The payload that a node has sent for deliveries since it started."""
+    filled: Count = 0
+    """What a storage server has sent to the sites for fills."""
     internal: Count = 0
     """What a storage server has sent besides to other servers, for them to sum."""
     share: Annotated[float, Field(ge=0, le=UNLIMITED)] = 0
     """The bytes a second that a user's node may send to its neighbours."""
     offer: Annotated[float, Field(ge=0, le=UNLIMITED)] = 0
     """How much of that is payload."""
+    cache: Count | None = None
+    """The bytes that its owner lets a user's node cache, if the owner has said."""
+    room: Count | None = None
+    """The bytes that its disk could cache, with those that it does."""
+    label: Label | None = None
+    """What its owner calls it, if that is not its number."""
     spool: Count = 0
     """A relay's room for bundles."""
     dropped: Annotated[list[Count], Field(max_length=MOST_DROPPED)] = []
@@ -144,6 +153,12 @@ class Welcome(BaseModel):
     """Whether the coordinator is a site's, and does not hear its origin."""
 
 
+class Enrolment(BaseModel):
+    """A new user node's request for a number, which it then keeps in its folder."""
+
+    label: Label
+
+
 class Command(BaseModel):
     """A line of a user node's feed: work that its coordinator has for it.
 
@@ -163,8 +178,8 @@ class Result(BaseModel):
     """How a command has ended."""
 
     problem: Problem | None = None
-    cache_bytes: Count = 0
-    """After a fill."""
+    present: Annotated[str, Field(pattern="^[01]*$")] = ""
+    """After a check of a cache, 1 for each lot that it has, and 0 for each other."""
     counts: list[Traffic] = []
 
 
@@ -183,6 +198,8 @@ class StreamOrder(Order):
     """The length of the reader's own range, where the node fetches more or less than that."""
     begun: bool = False
     """Whether the reader has been sent bytes, and so had better wait for a line than fail."""
+    filling: bool = False
+    """Whether it is for the user's cache. It then does not count as a read."""
 
 
 class Ticket(BaseModel):

@@ -30,7 +30,7 @@ from codedcache.wire.problems import invalid
 from codedcache.wire.records import Size, StoredObject
 
 _Number = Annotated[int, Field(ge=0, lt=1 << 48)]
-_QUOTA, _HELPER = r"[0-9]{1,9}\.[0-9]{1,9}", r"[0-9]{1,2}(\.[0-9a-f]{32}\.[0-9]{1,11})?"
+_QUOTA, _HELPER = r"[0-9]{1,9}(\.[0-9]{1,9}){1,2}", r"[0-9]{1,2}(\.[0-9a-f]{32}\.[0-9]{1,11})?"
 
 
 class _Query(BaseModel):
@@ -58,7 +58,7 @@ class _Query(BaseModel):
     last: _Number
     fold: _Number | None = None
     quotas: Annotated[str, Field(pattern=f"^({_QUOTA}(,{_QUOTA})*)?$")] = ""
-    """Each as USER.SEGMENTS."""
+    """Each as USER.SEGMENTS, and then .PROFILE if the pattern seats that user."""
     neighbour: _Number = 0
     helpers: Annotated[str, Field(pattern=f"^({_HELPER}(,{_HELPER})*)?$")] = ""
     """Each as SERVER.OBJECT.SIZE, or just SERVER if its shard has no bytes in the piece."""
@@ -107,18 +107,20 @@ class NamedPiece(NamedTuple):
             raise invalid(error.errors()) from None
         require(q.held is None or q.lacking is None, "a piece has two sides")
         held = None if q.held is None and q.lacking is None else q.lacking is None
+        dealt = [tuple(map(int, quota.split("."))) for quota in q.quotas.split(",") if quota]
+        seats = tuple((quota[0], quota[2]) for quota in dealt if quota[2:])
         piece = Piece(
             q.home,
             q.start,
             q.length,
-            Pattern(PLAIN, q.profiles, q.t, q.width, _options(q)),
+            Pattern(PLAIN, q.profiles, q.t, q.width, _options(q), seats),
             q.planes,
             q.held or q.lacking or 0,
             held,
             q.first,
             q.last,
             UNFOLDED if q.fold is None else q.fold,
-            tuple(Quota(*map(int, quota.split("."))) for quota in q.quotas.split(",") if quota),
+            tuple(Quota(*quota[:2]) for quota in dealt),
             q.neighbour,
             tuple(int(helper[0]) for helper in listed),
         )
@@ -130,6 +132,7 @@ class NamedPiece(NamedTuple):
     @property
     def path(self) -> str:
         piece, pattern = self.piece, self.piece.pattern
+        seats = {user: f".{profile}" for user, profile in pattern.seats} if piece.quotas else {}
         fields: dict[str, object] = {
             "size": self.stored.size,
             "start": piece.start,
@@ -143,7 +146,9 @@ class NamedPiece(NamedTuple):
             "first": piece.first,
             "last": piece.last,
             "fold": None if piece.fold == UNFOLDED else piece.fold,
-            "quotas": ",".join(f"{user}.{segments}" for user, segments in piece.quotas),
+            "quotas": ",".join(
+                f"{user}.{count}{seats.get(user, '')}" for user, count in piece.quotas
+            ),
             "neighbour": piece.neighbour,
             "edition": self.edition,
             "digest": int(self.digest),

@@ -25,7 +25,8 @@ from codedcache.wire.versions import Version
 BUCKETS = 1024
 KEEP_ALIVE_SECONDS = 1
 """An idle feed has an empty line this often, so that a site soon knows when it is cut off."""
-MOST_LEASED = 10_000
+MOST_LEASED, MOST_SCORES = 10_000, 200
+_Score = Annotated[float, Field(allow_inf_nan=False)]
 SITE_NAME = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$"
 SiteName = Annotated[str, Field(pattern=SITE_NAME)]
 
@@ -54,6 +55,7 @@ class Policy(BaseModel):
     link: tuple[str, ...] = ()
     site_link: str | None = None
     upkeep: bool = False
+    learn: bool = True
     quiet_hours: tuple[int, int] | None = None
     settle: float = 0
 
@@ -87,6 +89,7 @@ class OriginState(BaseModel):
     policy: Policy
     window: float
     placing: PlaceOrder | None
+    pins: list[str] = []
     servers: dict[str, ServerState]
     unsound: list[ObjectId]
     """Objects that are missing or damaged, up to a limit."""
@@ -129,3 +132,6 @@ class SiteReport(BaseModel):
     leased: Annotated[list[ObjectId], Field(max_length=MOST_LEASED)]
     """The objects that its readers still need, although its copy has replaced them."""
     placed: Placed | None = None
+    clock: _Score = 0
+    scores: Annotated[dict[str, _Score], Field(max_length=MOST_SCORES)] = {}
+    """Its `ReadCounts`, as far as they have changed since the origin last heard of them."""

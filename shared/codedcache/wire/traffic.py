@@ -67,8 +67,11 @@ class TrafficReport(Answer):
     """What readers asked for and were given. A range read counts its own length."""
     sent_bytes: int
     """The payload that all servers sent for deliveries."""
+    fill_bytes: int = 0
+    """The payload that they sent besides, to fill the caches."""
     saved_bytes: int
-    """Asked minus sent. It may be negative, since a lone read is spread over all servers."""
+    """Asked, minus what was sent for deliveries and for fills. It is negative until the fills have
+    been repaid, and where lone reads are spread over all servers."""
     waited_seconds: float
     """The time that readers waited for their bytes, added up over the readers."""
     saved_seconds: float

@@ -1,5 +1,17 @@
-"""Keeping the users' caches filled.
+"""Keeping the users' caches filled with what their site reads, and what the operator has placed.
 
-Start with `placing`, which chooses the placement and notices who must fill a cache. `fills` then
-has those users fetch their segments, and `renewing` places again after the catalogue has changed.
+`codedcache.learning` decides what is worth caching. This package gives it the facts, and has the
+users carry its decisions out. Start at `fills`, whose loop drives the rest.
+
+    placing.py    the operator's `place`, which makes the ordered entries
+    describing.py the reports on that
+    renewing.py   when to extend that to new files
+    pins.py       the files that the operator wants at every site
+    usage.py      reads and pins, as the listings show them
+    sites.py      each site's users, their budgets, and what they have read
+    choosing.py   what each user is to fetch and to give up, which goes into its …
+    backlog.py    … backlog
+    batches.py    the next stripes of a backlog, and the way in which each is fetched
+    fill_jobs.py  those as a job for the user's node
+    fills.py      giving out the jobs, and noting how they end
 """

@@ -1,87 +1,99 @@
-"""Choosing the placement, and noticing which users must fill their caches."""
+"""The operator's `place`: choosing a placement, making its entries, and waiting for the fills."""
 
 import asyncio
+import hashlib
+import math
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
+from statistics import median_low
 
-import numpy as np
-
-from codedcache.coding.placement import Layer, Shard
-from codedcache.errors import CodedCacheError, ConflictError, NotFoundError
-from codedcache.execution.units import layer_bytes
-from codedcache.planning.placing import plan_placement, still_valid
-from codedcache.plans.senders import hold_profile
-from codedcache.web.logs import log
-from codedcache.wire import api
-from codedcache.wire.api import LayerInfo, PlacementOrder, PlacementReport, Traffic
-from codedcache.wire.nodes import Heartbeat
-from codedcache_coordinator.backoff import Backoff
-from codedcache_coordinator.caching.fills import Fills, homes_of
-from codedcache_coordinator.cluster.jobs import new_id
-from codedcache_coordinator.cluster.neighbours import Neighbours
+from codedcache.coding.pda import Listed
+from codedcache.coding.placement import Pattern, Shard
+from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
+from codedcache.learning.orders import (
+    Growth,
+    adopt,
+    extend,
+    ordered,
+    placement_of,
+    retire,
+    unseated,
+    with_patterns,
+)
+from codedcache.planning.placing import cache_size, plan_placement, still_valid
+from codedcache.wire.api import PlacementOrder, PlacementReport
+from codedcache_coordinator.caching.batches import homes_of
+from codedcache_coordinator.caching.describing import Descriptions
+from codedcache_coordinator.caching.fills import Fills
+from codedcache_coordinator.caching.sites import Site, Sites
+from codedcache_coordinator.cluster.jobs import Job, new_id
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
-from codedcache_coordinator.records.segment_log import SegmentLog
+from codedcache_coordinator.records.segment_log import Placed, SegmentLog
 
-_REFILL_SECONDS = 0.25
-"""How often it looks for users whose caches need filling."""
-_LONGEST_PAUSE = 60
-"""The most seconds between two tries for a user whose fills fail."""
+_LOOK_SECONDS = 0.02
 
 
 class Placing:
-    """Chooses the placement, and keeps every user's cache filled with it.
-
-    Caches are filled after each new placement, and whenever a user joins or loses part of its own.
-    One placement or refill runs at a time.
-    """
+    """Makes the ordered entries. One placement or renewal runs at a time."""
 
     def __init__(
         self,
+        patience: float,
         catalogue: Catalogue,
         segment_log: SegmentLog,
         nodes: Nodes,
-        neighbours: Neighbours,
+        sites: Sites,
         fills: Fills,
         servers: Servers,
         window: Callable[[], float],
     ) -> None:
         """`window` gives the seconds for which a read now waits for others to start with it."""
-        self._window, self._servers = window, servers
+        self._patience, self._window, self._servers = patience, window, servers
         self._catalogue, self._store, self._log = catalogue, catalogue.store, segment_log
-        self._nodes, self._neighbours, self._fills = nodes, neighbours, fills
-        self._lock, self._backoff = asyncio.Lock(), Backoff(_LONGEST_PAUSE)
-        self._unchecked: set[int] = set()
-        """Users that have restarted, and may have come back with less than they had."""
-        self.problems: dict[str, str] = {}
-        """By user, why its cache could not be refilled, until a fill succeeds."""
-        self._troubled: set[str] = set()
-        """The user nodes whose last heartbeat reported trouble."""
-        self._layers: tuple[str | None, list[LayerInfo]] = None, []
-        """A placement's id and the description of its layers, which is slow to work out."""
-        nodes.on_join.append(self._joined)
-        nodes.on_beat.append(self._hear)
+        self._nodes, self._sites, self._fills = nodes, sites, fills
+        self._lock, descriptions = asyncio.Lock(), Descriptions(catalogue, segment_log)
+        self.report, self.segments = descriptions.report, descriptions.segments
 
     async def place(self, order: PlacementOrder) -> PlacementReport:
         """Choose a placement, record it, and fill the caches. Users that fail are reported."""
         await self._expect(order.users or 1)
-        users = order.users or max(self._nodes.users(), default=0)
-        if not users:
-            raise ConflictError("No user has joined; start the users first.")
         async with self._lock:
-            return await self._place(order.model_copy(update={"users": users}), upkeep=False)
+            started, job = time.monotonic(), Job(self._servers)
+            users = order.users or self._count_users()
+            await self._choose(job.id, order, users)
+            self._fills.counted, joined = job, self._nodes.users()
+            expected = range(1, users + 1) if order.users or users > len(joined) else ()
+            errors = await self._await_fills(
+                {*expected, *joined} - set(map(int, self._nodes.retired))
+            )
+            servers = await job.served()
+            # A restart that lost a user's entries would send it whole files until it is checked.
+            await self._log.drain()
+        for error in errors.values():
+            if error.node in self._store.names:
+                raise error
+        missed = {str(user): str(error) for user, error in sorted(errors.items())}
+        update = {"servers": servers, "missed": missed, "seconds": time.monotonic() - started}
+        return (await self.report()).model_copy(update=update)
 
-    async def renew(self, order: Callable[[], PlacementOrder]) -> None:
-        """Place again if rows have changed, giving way to requests.
-
-        `order` is called only once no other placement is under way, since that may replace it.
-        """
-        await self._expect(self._log.users)
+    async def renew(self) -> None:
+        """Extend the placement to the rows that have changed. The users then follow it."""
+        await self._expect(self._log.placed.users if self._log.placed else 0)
         async with self._lock:
-            if self._catalogue.version > self._log.version:
-                await self._place(order(), upkeep=True)
+            if (placed := self._log.placed) and self._catalogue.version > placed.version:
+                await self._choose(None, self.current(placed.order), placed.users)
+                self._fills.wake()
+
+    def current(self, order: PlacementOrder) -> PlacementOrder:
+        """An earlier order, less the weights of files that have been deleted."""
+        slots, resolve = self._catalogue.slots, self._catalogue.resolve
+        weights = {name: w for name, w in order.weights.items() if resolve(name) in slots}
+        return order.model_copy(update={"weights": weights})
 
     def check(self, order: PlacementOrder) -> None:
         """Refuse an order that the catalogue rules out."""
@@ -94,145 +106,102 @@ class Placing:
         await self._servers.expect()
         await self._nodes.expect(map(str, range(1, users + 1)))
 
-    async def _place(self, order: PlacementOrder, *, upkeep: bool) -> PlacementReport:
-        started, users = time.monotonic(), order.users or 1
+    def _count_users(self) -> int:
+        """The users that have joined. A few gaps in the last placement's numbers count too, since
+        closing them would change every cache."""
+        joined, before = self._nodes.users(), self._log.placed.users if self._log.placed else 0
+        if not joined:
+            raise ConflictError("No user has joined; start the users first.")
+        return joined[-1] if joined[-1] <= before and joined[-1] < 2 * len(joined) else len(joined)
+
+    async def _choose(self, identifier: str | None, order: PlacementOrder, users: int) -> None:
+        """Plan a placement and make its entries. With no `identifier`, the last one is renewed."""
         self.check(order)
-        catalogue, version = self._catalogue, self._catalogue.version
-        rows = [row for _, row in sorted(catalogue.rows.items()) if any(row.files)]
-        choose = partial(
-            plan_placement,
-            self._store,
-            [catalogue.row_sizes[row.version] for row in rows],
-            users,
-            cache=order.cache,
-            t=order.t,
-            array=order.array,
-            scheme=order.scheme,
-            weights=self._weights(order.weights),
-            previous=self._log.placement,
-            coded=self._window() > 0,
+        catalogue, log, last = self._catalogue, self._log, self._log.placed
+        version, before = catalogue.version, ordered(log.contents)
+        rows = [
+            catalogue.row_sizes[r.version]
+            for _, r in sorted(catalogue.rows.items())
+            if any(r.files)
+        ]
+        sized = order.t is None and order.array is None
+        cache = self._usual_cache() if sized and order.cache is None else order.cache
+        weights, coded, previous = (
+            self._weights(order.weights),
+            self._window() > 0,
+            placement_of(before),
         )
-        placement = await asyncio.to_thread(choose)
+        choose = partial(plan_placement, cache=cache, t=order.t, array=order.array, coded=coded)
+        choose = partial(choose, scheme=order.scheme, weights=weights, previous=unseated(previous))
+        placement = await asyncio.to_thread(choose, self._store, rows, users)
         # With more servers down than there is parity, a file can come only from its home.
         if len(self._servers.down()) > self._store.parity:
-            self._servers.require(homes_of(placement), "Placement")
-        await self._log.replace(new_id(), order, version, placement)
-        everyone = sorted(
-            {*range(1, users + 1), *self._nodes.users()} - set(map(int, self._nodes.retired))
+            homes = (homes_of(self._store, layer) for layer in placement.layers)
+            self._servers.require(set[int]().union(*homes), "Placement")
+        await log.require_disk()
+        budget = cache_size(self._store, rows, cache) if sized else 0
+        weighted = sorted(
+            (f.name, f.weight)
+            for r in catalogue.rows.values()
+            for f in r.files
+            if f and f.weight != 1
         )
-        servers, errors = await self._fill(everyone, upkeep=upkeep)
-        # A restart that lost a user's holding would send it whole files until it is checked again.
-        await self._log.drain()
-        for error in errors.values():
-            if error.node in self._store.names:
-                raise error
-        missed = {str(user): str(error) for user, error in errors.items()}
-        update = {"servers": servers, "missed": missed, "seconds": time.monotonic() - started}
-        return (await self.report()).model_copy(update=update)
-
-    async def report(self) -> PlacementReport:
-        if self._log.id is None:
-            raise NotFoundError("Nothing has been placed yet; run `codedcache place`.")
-        identifier, placement = self._log.id, self._log.placement
-        if self._layers[0] != identifier:
-            infos = await asyncio.to_thread(list, map(self._layer_info, placement.layers))
-            self._layers = identifier, infos
-        rows = self._catalogue.rows.values()
-        return PlacementReport(
-            id=identifier,
-            users=self._log.users,
-            layers=self._layers[1],
-            cache_bytes={
-                str(k): held for k, held in sorted(self._log.holdings.items()) if held is not None
-            },
-            stale_rows=sum(row.version > self._log.version and any(row.files) for row in rows),
+        basis = hashlib.sha256(repr((cache, order, users, weighted, coded)).encode()).hexdigest()
+        same = last and (not identifier or (sized and last.basis == basis))
+        in_use = {replace(one.pattern, seats=()): one.pattern for one in previous.layers if same}
+        valid = still_valid(placement, catalogue.versions)
+        placement = with_patterns(valid, lambda own: in_use.get(own) or self._seated(own))
+        new = [file for file in log.contents.files.values() if last and file.row.id > last.version]
+        growth = Growth(new, budget if sized else math.inf, self._sites.count, bool(identifier))
+        if not (extended := bool(same) and extend(log.contents, placement, growth)):
+            retire(log.contents, set(ordered(log.contents)) - adopt(log.contents, placement))
+        placed = Placed(
+            id=identifier or new_id(),
+            users=users,
+            version=version,
+            order=order,
+            basis=basis if identifier or not last else last.basis,
+            budget=budget if sized else sum(entry.size for entry in ordered(log.contents)),
+            newest=log.contents.newest,
         )
+        for user in log.marks if not extended else ():
+            log.look_again(user)
+        log.replace(placed, anew=bool(identifier) and not extended)
+        await log.drain()
 
-    def segments(self, user: int) -> list[api.SegmentLog]:
-        """What the log says that a user holds."""
-        versions = self._catalogue.versions
-        return [
-            api.SegmentLog(
-                layer=self._layer_info(layer),
-                segments=(
-                    np.flatnonzero(layer.pattern.held_by(layer.pattern.profile_of(user))) + 1
-                ).tolist(),
-                rows={
-                    str(versions[s.row].number): (s.start, s.start + s.length) for s in layer.spans
-                },
-            )
-            for layer in still_valid(self._log.placement, versions).layers
-            if self._log.holds(user)
-        ]
+    def _usual_cache(self) -> int | None:
+        """The median of what the users' owners let them cache, if most of them have said."""
+        users = self._nodes.users()
+        said = [k for k in users if self._nodes.known[str(k)].heartbeat.cache is not None]
+        return median_low(map(self._sites.limit, said)) if 2 * len(said) > len(users) else None
 
-    async def run(self) -> None:
-        """Keep refilling the caches of the users that need it."""
-        while True:
-            await asyncio.sleep(_REFILL_SECONDS)
-            async with self._lock:
-                if not (users := self._users_to_refill()):
-                    continue
-                try:
-                    _, errors = await self._fill(users, upkeep=False)
-                except CodedCacheError as error:
-                    errors = dict.fromkeys(users, error)
-            for user in users:
-                if user in errors:
-                    problem = f"User {user} could not refill its cache: {errors[user]}"
-                    log.warning("%s", problem)
-                    self.problems[str(user)] = problem
-                    self._backoff.fail(user)
-                else:
-                    self._backoff.forget(user)
+    def _seated(self, pattern: Pattern) -> Pattern:
+        """An operator's own array has a column for each user, and so is left as it is."""
+        if isinstance(pattern.array, Listed):
+            return pattern
+        sites: dict[Site, list[int]] = defaultdict(list)
+        for user in self._nodes.users():
+            sites[self._sites.of(user)].append(user)
+        seats = (site.caches.company.seated(pattern, users).seats for site, users in sites.items())
+        return replace(pattern, seats=tuple(sorted(seat for own in seats for seat in own)))
 
-    def _users_to_refill(self) -> list[int]:
-        """The users to fill next: those that are up, need it, and have somewhere to fill from."""
-        nodes, doubtful = self._nodes, self._unchecked.union(self._neighbours.distrusted)
-        wanting = [
-            user
-            for user in (nodes.users() if self._log.id else ())
-            if nodes.up(str(user))
-            and (user in doubtful or not self._log.holds(user))
-            and self._backoff.ready(user)
-        ]
-        # Those that seem to have kept their caches are checked first, and can then lend.
-        kept = (user for user in wanting if nodes.known[str(user)].heartbeat.cluster)
-        if checks := list(filter(self._log.holds, kept)):
-            return checks
-        if not wanting or len(down := self._servers.down()) <= self._store.parity:
-            return wanting
-        if down.isdisjoint(homes_of(self._log.placement)):
-            return wanting
-        # The servers cannot send it all, so only users whose neighbours have the rest can fill.
-        patterns = [layer.pattern for layer in self._log.placement.layers if layer.pattern.t]
-        return [
-            user
-            for user, near in self._fills.lenders(wanting).items()
-            if all(hold_profile(p, p.profile_of(user), dict(near)) for p in patterns)
-        ]
-
-    async def _fill(
-        self, users: list[int], *, upkeep: bool
-    ) -> tuple[dict[str, Traffic], dict[int, CodedCacheError]]:
-        self._unchecked.difference_update(users)
-        each_user = sum(layer.cache_bytes for layer in (await self.report()).layers)
-        traffic, errors = await self._fills.fill(users, each_user, upkeep=upkeep)
-        for user in set(users) - errors.keys():
-            self.problems.pop(str(user), None)
-        return traffic, errors
-
-    def _joined(self, name: str) -> None:
-        self._backoff.clear()
-        if self._nodes.known[name].heartbeat.role == "user":
-            self._unchecked.add(int(name))
-
-    def _hear(self, heartbeat: Heartbeat) -> None:
-        """A user whose disk is well again is tried at once."""
-        if heartbeat.role == "user" and heartbeat.trouble:
-            self._troubled.add(heartbeat.name)
-        elif heartbeat.role == "user" and heartbeat.name in self._troubled:
-            self._troubled.remove(heartbeat.name)
-            self._backoff.clear()
+    async def _await_fills(self, users: Collection[int]) -> dict[int, CodedCacheError]:
+        """Returns why each user is not filled that has failed, or takes far longer than another."""
+        began, errors = time.monotonic(), dict[int, CodedCacheError]()
+        backlogs = {user: self._fills.hurry(user) for user in users}
+        while waiting := [k for k in users if k not in errors and not self._log.filled(k)]:
+            late = time.monotonic() - began - self._patience
+            rate = max(backlog.rate for backlog in backlogs.values())
+            for user in waiting:
+                backlog = backlogs[user]
+                if problem := self._nodes.problem(str(user)):
+                    errors[user] = UnavailableError(f"User {user} is down. {problem}")
+                elif backlog.error:
+                    errors[user] = backlog.error
+                elif backlog.course and backlog.dues and 0 < 2 * backlog.course.size < late * rate:
+                    errors[user] = CodedCacheError(f"User {user} is slow, and is still filling.")
+            await asyncio.sleep(_LOOK_SECONDS)
+        return errors
 
     def _weights(self, given: dict[str, float]) -> dict[Shard, float]:
         """Each file's weight: the one that is given for its name, or else its own."""
@@ -243,15 +212,3 @@ class Placing:
             for position, file in enumerate(row.files)
             if file
         }
-
-    def _layer_info(self, layer: Layer) -> LayerInfo:
-        pattern = layer.pattern
-        return LayerInfo(
-            kind=pattern.kind,
-            array=pattern.array.name,
-            profiles=pattern.profiles,
-            t=pattern.t,
-            segments=pattern.segments,
-            rows=len(layer.spans),
-            cache_bytes=layer_bytes(self._store, layer),
-        )

@@ -1,13 +1,8 @@
 """Placing new and changed rows, under the last placement's settings."""
 
-from collections.abc import Callable
-
 from codedcache.errors import CodedCacheError
-from codedcache.execution.units import cache_bytes
-from codedcache.planning.placing import scheme_of
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
-from codedcache.wire.api import PlacementOrder
 from codedcache.wire.sites import Policy
 from codedcache_coordinator.backoff import Backoff
 from codedcache_coordinator.caching.placing import Placing
@@ -23,8 +18,7 @@ class Renewing:
     """The duty to place again after the catalogue has changed.
 
     It waits until the catalogue has been still for `settle` seconds, so that a run of uploads is
-    followed by one placement. It starts only while no request is `flowing`, since users are served
-    uncached until their fills end.
+    followed by one placement.
     """
 
     def __init__(
@@ -34,9 +28,8 @@ class Renewing:
         segment_log: SegmentLog,
         nodes: Nodes,
         placing: Placing,
-        flowing: Callable[[], bool],
     ) -> None:
-        self._policy, self._flowing = policy, flowing
+        self._policy = policy
         self._settle, self._catalogue, self._log = policy.settle, catalogue, segment_log
         self._placing, self._backoff = placing, Backoff(_LONGEST_PAUSE)
         self._problem: str | None = None
@@ -45,8 +38,8 @@ class Renewing:
     @property
     def wanted(self) -> bool:
         """Whether the catalogue has changed since the placement."""
-        catalogue = self._catalogue
-        return bool(self._log.id and catalogue.slots and catalogue.version > self._log.version)
+        catalogue, placed = self._catalogue, self._log.placed
+        return bool(placed and catalogue.slots and catalogue.version > placed.version)
 
     @property
     def settled(self) -> bool:
@@ -60,15 +53,7 @@ class Renewing:
         """What placing must wait for, in the words of `status`."""
         if not self._policy.quiet:
             return "the quiet hours"
-        if not self.settled:
-            return "a still catalogue"
-        return "a pause in the requests" if self._flowing() else None
-
-    def current(self, order: PlacementOrder) -> PlacementOrder:
-        """An earlier order, less the weights of files that have been deleted."""
-        slots, resolve = self._catalogue.slots, self._catalogue.resolve
-        weights = {name: w for name, w in order.weights.items() if resolve(name) in slots}
-        return order.model_copy(update={"weights": weights})
+        return None if self.settled else "a still catalogue"
 
     async def work(self) -> bool:
         """Place again if that is due. Returns whether it tried."""
@@ -76,7 +61,7 @@ class Renewing:
         if not (self.wanted and not self.obstacle() and self._backoff.ready(version)):
             return False
         try:
-            await self._placing.renew(self._order)
+            await self._placing.renew()
             self._problem = None
             self._backoff.clear()
             log.info("Placed the rows that had changed.")
@@ -85,11 +70,3 @@ class Renewing:
             log.warning("%s", self._problem)
             self._backoff.fail(version)
         return True
-
-    def _order(self) -> PlacementOrder:
-        if order := self._log.order:
-            return self.current(order)
-        # All that is known of a placement of release 1 is how much of each disk it was allowed.
-        placement = self._log.placement
-        size = cache_bytes(self._catalogue.store, placement)
-        return PlacementOrder(cache=size, users=self._log.users, scheme=scheme_of(placement))

@@ -10,11 +10,11 @@ class Activities:
     """The operations under way, each as a function that says how far it has come."""
 
     def __init__(self) -> None:
-        self._under_way: list[Callable[[], Activity]] = []
+        self._under_way: list[Callable[[], Activity | None]] = []
 
     @contextmanager
-    def showing(self, read: Callable[[], Activity]) -> Iterator[None]:
-        """List an operation while the `with` lasts."""
+    def showing(self, read: Callable[[], Activity | None]) -> Iterator[None]:
+        """List an operation while the `with` lasts, whenever `read` has anything to say."""
         self._under_way.append(read)
         try:
             yield
@@ -22,4 +22,4 @@ class Activities:
             self._under_way.remove(read)
 
     def now(self) -> list[Activity]:
-        return [read() for read in self._under_way]
+        return [activity for read in self._under_way if (activity := read())]

@@ -26,8 +26,8 @@ class Blame:
     def note(self, user: int, error: CodedCacheError) -> Remedy:
         """Note the error that `user` has met, and return what is to be done about it."""
         remedy = remedy_for(error, self._servers.store.names)
-        if remedy.action is Action.RETRY_WITHOUT_CACHE and self._segment_log.holds(user):
-            self._segment_log.note(user, None)
+        if remedy.action is Action.RETRY_WITHOUT_CACHE:
+            self._segment_log.doubt(user)
         elif isinstance(remedy.sender, User):
             self._neighbours.blame(remedy.sender.number, error)
         elif remedy.sender is not None and self._servers.outage():

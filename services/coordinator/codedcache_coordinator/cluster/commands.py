@@ -53,6 +53,8 @@ class Commands:
             while not (await asyncio.wait([result], timeout=_WATCH_SECONDS))[0]:
                 fed = fed if node.silent else awake()
                 gone = nodes.known[name] is not node or awake() - fed > _GRACE_SECONDS
+                if kind == "fill" and name in nodes.retired:
+                    raise UnavailableError(f"User {name} has been retired.", node=name)
                 if gone or not nodes.fresh(name):
                     raise blame_for_silence(f"Node {name} has stopped answering.", name)
         finally:

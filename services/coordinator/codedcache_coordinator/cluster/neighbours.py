@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from codedcache.errors import CodedCacheError, DamageError
 from codedcache.limits import UNLIMITED
+from codedcache.planning.holdings import has
 from codedcache.plans.senders import Neighbour
 from codedcache.scheduling.speeds import DOUBT_SECONDS, Reading
 from codedcache.web.logs import log
@@ -50,11 +51,11 @@ class Neighbours:
         nodes.on_beat.append(self._hear)
 
     def by_site(self) -> dict[str, tuple[Neighbour, ...]]:
-        """By site, those that are up, hold the placement, and have a relay to reach them."""
+        """By site, those that are up, have sound caches, and have a relay to reach them."""
         sites, relayed = defaultdict(list), self._nodes.sites() if self._offers else {}
         for user in sorted(self._offers):
             beat = self._nodes.known[str(user)].heartbeat
-            able = beat.readable and self._nodes.up(str(user)) and self._segment_log.holds(user)
+            able = beat.readable and self._nodes.up(str(user)) and not self._doubted(user)
             if able and beat.relay in relayed and self._nodes.known[str(user)].reached:
                 sites[beat.relay].append(Neighbour(user, self._speed(user)))
         return {site: tuple(neighbours) for site, neighbours in sites.items()}
@@ -66,7 +67,7 @@ class Neighbours:
     def problem(self, user: int) -> str | None:
         """Why a user that shares is not being asked to."""
         if user in self._faults and (left := self._faults[user].until - time.monotonic()) > 0:
-            filling = "" if self._segment_log.holds(user) else "refills its cache, and "
+            filling = "refills its cache, and " * self._doubted(user)
             reason = self._faults[user].reason
             return f"{reason} It {filling}rests from sharing for {left:.0f} s more."
         node = self._nodes.known[str(user)]
@@ -93,8 +94,10 @@ class Neighbours:
             self._faults[user] = _Fault(str(error), boot, now + rest, rest)
         if isinstance(error, DamageError):
             self.distrusted.setdefault(user, set()).update(rows, [error.row] if error.row else ())
-            if self._segment_log.holds(user):
-                self._segment_log.note(user, None)
+            self._segment_log.doubt(user)
+
+    def _doubted(self, user: int) -> bool:
+        return has(self._segment_log.doubted, user)
 
     def _speed(self, user: int) -> float:
         """What a user offers, or less if it has lately been measured to be slower."""

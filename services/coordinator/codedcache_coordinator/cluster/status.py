@@ -26,6 +26,7 @@ def describe(
         stored_bytes=stored,
         share=node.heartbeat.share if node else 0,
         version=node.heartbeat.version if node else None,
+        label=node.heartbeat.label if node else None,
     )
 
 

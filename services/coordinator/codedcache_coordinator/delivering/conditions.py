@@ -3,6 +3,7 @@
 `rounds` asks for it, and hands it to the scheduler with each call.
 """
 
+from codedcache.planning.holdings import user_set
 from codedcache.planning.network import DEFAULT_SPEED, given_speeds, parse_links
 from codedcache.plans.plan import Network
 from codedcache.scheduling.events import Conditions, SiteLinks
@@ -14,6 +15,7 @@ from codedcache.wire.traffic import SpeedSource
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
+from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.segment_log import SegmentLog
 
@@ -36,8 +38,9 @@ class ConditionsWatch:
         nodes: Nodes,
         servers: Servers,
         neighbours: Neighbours,
+        requests: OpenRequests,
     ) -> None:
-        self._neighbours, self._servers = neighbours, servers
+        self._neighbours, self._servers, self._requests = neighbours, servers, requests
         self._catalogue, self._segment_log, self._nodes = catalogue, segment_log, nodes
         self._given = given_speeds(catalogue.store, parse_links(policy.link))
         self._site_link = parse_speed(policy.site_link) if policy.site_link else None
@@ -52,9 +55,9 @@ class ConditionsWatch:
         """The conditions as they are, for the scheduler's thread."""
         known = tuple(speed or DEFAULT_SPEED for speed in self._given) if any(self._given) else ()
         network = Network(tuple(sorted(self._servers.down())), known, self._site_link, self._favour)
-        filled = {user for user, held in self._segment_log.holdings.items() if held is not None}
-        filled -= self._unreadable
-        placement, rows = self._segment_log.placement, self._catalogue.row_sizes
+        log, rows = self._segment_log, self._catalogue.row_sizes
+        files = {request.file for request in self._requests if request.file}
+        holdings = log.contents.holdings(files, ~(log.doubted | user_set(self._unreadable)))
         relays = self._nodes.sites()
         spools = {site: beat.spool for site, beat in relays.items()}
         links = {
@@ -63,7 +66,7 @@ class ConditionsWatch:
             if (measured := self._measured.get(beat.boot))
         }
         near = self._neighbours.by_site(), self._neighbours.resting()
-        return Conditions(placement, rows, filled, network, links, spools, *near)
+        return Conditions(holdings, rows, network, links, spools, *near)
 
     def speeds(self) -> dict[str, tuple[float | None, SpeedSource]]:
         """By server, its uplink in bytes a second if that is known, and how it is known."""

@@ -20,6 +20,7 @@ from codedcache.errors import (
     ShortageError,
     UnavailableError,
 )
+from codedcache.learning.orders import ordered, placement_of
 from codedcache.limits import MAX_WAVE
 from codedcache.planning.network import parse_network
 from codedcache.planning.planner import check_delivery
@@ -78,7 +79,9 @@ class Deliveries:
         """Have each user save its file, and report when the last has ended."""
         store = self._catalogue.store
         network = parse_network(store, order.down, order.links, order.site_link)
-        check_delivery(store, self._segment_log.placement, order.scheme, network)
+        check_delivery(
+            store, placement_of(ordered(self._segment_log.contents)), order.scheme, network
+        )
         speeds = network.speeds if order.links else ()
         options = PlanOptions(order.scheme, network.down, speeds, network.site, order.favour)
         await self._admit([asked.user for asked in order.requests])
@@ -97,6 +100,10 @@ class Deliveries:
         """Open a request for a reader. With the ticket, its node asks for `OpenRequest.feed`."""
         await self._admit([order.user])
         (request,) = await self._open([order], or_slot=False)
+        if order.filling:
+            delivery = self._requests.deliveries[request.id] = self._new_delivery([request], None)
+            delivery.release([request])
+            return request.ticket
         self._waiting.append(request)
         if not self.window or self._all_have_asked():
             self._close_window()
@@ -209,5 +216,5 @@ def _waves(requests: list[OpenRequest]) -> list[list[OpenRequest]]:
     if len(requests) <= MAX_WAVE:
         return [requests]
     turns: dict[int, count[int]] = defaultdict(count)
-    ordered = sorted(requests, key=lambda request: next(turns[request.ticket.user]))
-    return [ordered[at : at + MAX_WAVE] for at in range(0, len(ordered), MAX_WAVE)]
+    queue = sorted(requests, key=lambda request: next(turns[request.ticket.user]))
+    return [queue[at : at + MAX_WAVE] for at in range(0, len(queue), MAX_WAVE)]

@@ -9,8 +9,10 @@ from collections import Counter
 from dataclasses import replace
 from itertools import count
 
+from codedcache.coding.placement import Shard
 from codedcache.errors import TooLargeError
 from codedcache.planning.bound import lower_bound
+from codedcache.planning.holdings import Holding, common_placement, has, user_set
 from codedcache.planning.notation import list_messages
 from codedcache.planning.planner import uncoded_peak
 from codedcache.plans.plan import Network, Plan, Request
@@ -58,9 +60,10 @@ class Delivery:
         self._first: tuple[Plan, list[Request], dict[int, int]] | None = None
         """Its first plan, with the plan's requests and the number of each row version in it."""
         self._planning = 0.0
-        self._placement, self._down = segment_log.placement, servers.down()
-        self._asked = [r.whole(segment_log.holds(r.ticket.user)) for r in requests]
-        """With the two above, what its formulas are worked out for."""
+        files = {request.file for request in requests if request.file}
+        self._holdings = segment_log.contents.holdings(files, ~segment_log.doubted)
+        self._down = servers.down()
+        """With the holdings, what its formulas are worked out for."""
 
     @property
     def lone_read(self) -> bool:
@@ -101,8 +104,18 @@ class Delivery:
         # The bound must allow for every cache that anything came from.
         up = Network(tuple(sorted(down)), neighbours=tuple(Neighbour(int(k)) for k in shared))
         rows = {request.row.version: request.row_sizes for request in self._requests}
-        asked = [request for request in self._asked if up.reaches(store, request.home)]
-        setting = store, rows, self._placement, asked, up
+        asked, held, near = (
+            [],
+            dict[Shard, Holding](),
+            [neighbour.user for neighbour in up.neighbours],
+        )
+        for request in (r for r in self._requests if r.file and up.reaches(store, r.file.home)):
+            assert request.file is not None
+            shard, user = request.file.shard, request.ticket.user
+            holding = held.setdefault(shard, self._holdings.best(shard, user, near))
+            asked.append(request.whole(has(holding.users, user)))
+        cached = user_set(request.user for request in asked if request.cached)
+        setting = store, rows, common_placement(held, cached), asked, up
         return lower_bound(*setting), uncoded_peak(*setting)
 
     def messages(self) -> list[Message]:
@@ -135,7 +148,7 @@ class Delivery:
         for request in self._requests:
             user = request.ticket.user
             asked[user] += 1
-            report = request.report(self._segment_log.holdings.get(user) or 0)
+            report = request.report(self._segment_log.contents.held[user])
             users[f"{user}#{asked[user]}" if asked[user] > 1 else str(user)] = report
         ended = max(request.ended for request in self._requests) if servers else time.monotonic()
         kernels = {node.heartbeat.kernel for node in self._nodes.known.values()} - {""}

@@ -37,6 +37,7 @@ class _Totals:
     """Everything that has been counted since the ledger began."""
 
     asked: int = 0
+    filled: int = 0
     ended: int = 0
     waited: float = 0
     saved_seconds: float = 0
@@ -118,12 +119,14 @@ class Ledger:
         self._totals = _Totals()
         self._histories = [_History(reach, tick) for reach, tick in _TICKS.items()]
         self._meters = {name: _Meter() for name in names}
+        self._fill_meters = {name: _Meter() for name in names}
         self._neighbours: dict[str, tuple[_Meter, float]] = {}
         """By node, with the rate at which it shares."""
 
         counter = partial(prometheus.Counter, registry=metrics)
         self._asked = counter("codedcache_asked_bytes", "Asked for by readers, and given to them.")
         self._sent = counter("codedcache_sent_bytes", "Payload sent for deliveries.", ["server"])
+        self._filled = counter("codedcache_fill_bytes", "Payload that the servers sent for fills.")
         self._shared = counter("codedcache_shared_bytes", "The same by neighbours.", ["user"])
         self._waited = counter("codedcache_waited_seconds", "Spent by readers in waiting.")
         self._plain = counter(
@@ -148,6 +151,13 @@ class Ledger:
             if added:
                 self._changing().sent[server] += added
                 self._sent.labels(server).inc(added)
+
+    def filled(self, server: str, boot: str, total: int) -> None:
+        """The same for what it has sent for fills."""
+        meter = self._fill_meters.get(server)
+        if added := meter.read(self._now(), boot, total) if meter else 0:
+            self._changing().filled += added
+            self._filled.inc(added)
 
     def shared(self, node: str, boot: str, total: int, share: float) -> None:
         """Take a user node's count as `sent` does, if the node shares or has done so before."""
@@ -223,7 +233,8 @@ class Ledger:
             links=links,
             asked_bytes=asked,
             sent_bytes=sent,
-            saved_bytes=asked - sent,
+            fill_bytes=present.filled - past.filled,
+            saved_bytes=asked - sent - (present.filled - past.filled),
             waited_seconds=present.waited - past.waited,
             saved_seconds=present.saved_seconds - past.saved_seconds,
             neighbours=neighbours,

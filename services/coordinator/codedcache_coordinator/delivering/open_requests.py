@@ -33,6 +33,10 @@ class OpenRequests:
     def __iter__(self) -> Iterator[OpenRequest]:
         return (request for request in self.known.values() if not request.done.is_set())
 
+    def reads(self) -> Iterator[OpenRequest]:
+        """The open ones that are not for a fill."""
+        return (request for request in self if not request.filling)
+
     def flowing(self) -> bool:
         """Whether a request has wanted the links in the last moments. A paused one does not."""
         return awake() - self._flowed < _LULL_SECONDS
@@ -51,7 +55,8 @@ class OpenRequests:
             raise TooLargeError(f"At most {MAX_OPEN_REQUESTS:,} requests may be open; ask later.")
 
     def add(self, request: OpenRequest) -> OpenRequest:
-        self.known[request.id], self._flowed = request, awake()
+        self.known[request.id] = request
+        self._flowed = self._flowed if request.filling else awake()
         return request
 
     async def run(self) -> None:
@@ -59,7 +64,7 @@ class OpenRequests:
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             now = awake()
-            if any(request.state in (State.READY, State.FLOWING) for request in self):
+            if any(request.state in (State.READY, State.FLOWING) for request in self.reads()):
                 self._flowed = now
             for request in list(self.known.values()):
                 node = self._nodes.known.get(str(request.ticket.user))

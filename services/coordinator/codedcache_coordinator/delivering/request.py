@@ -28,6 +28,7 @@ from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.execution.inputs import Bundle
 from codedcache.execution.receiving import Share, Step
 from codedcache.identity import SenderId, User
+from codedcache.planning.holdings import UserSet
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Request
 from codedcache.scheduling.events import (
@@ -52,6 +53,7 @@ from codedcache_coordinator.cluster.blame import Blame
 from codedcache_coordinator.cluster.commands import KEEP_ALIVE_SECONDS
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.segment_log import SegmentLog
 
 _STALLS_WITH_CACHE = 3
 """After this many stalls a request is planned as uncached. Its messages then have no terms of other
@@ -93,16 +95,21 @@ class OpenRequest:
     def __init__(
         self,
         catalogue: Catalogue,
+        segment_log: SegmentLog,
         servers: Servers,
         blame: Blame,
         tell: Callable[[Event], None],
+        on_read: "Callable[[OpenRequest], None]",
         slot: Slot,
         order: StreamOrder,
         checksums: bytes,
     ) -> None:
-        """`checksums` are those of the blocks in `whole_blocks`."""
+        """`checksums` are those of the blocks in `whole_blocks`.
+
+        `on_read` is called when it ends, if it was for a reader and not for `deliver` or a fill.
+        """
         self._store, self._servers = catalogue.store, servers
-        self._blame, self._tell = blame, tell
+        self._blame, self._tell, self._on_read = blame, tell, on_read
         info, self._home = catalogue.info(slot), slot.position
         end = info.size if order.stop is None else min(order.stop, info.size)
         start, stop = whole_blocks(order, info.size)
@@ -112,6 +119,14 @@ class OpenRequest:
         """The bytes that its reader wants. The ticket's range is widened to whole blocks."""
         self.row = catalogue.rows[slot.number]
         self.row_sizes = catalogue.row_sizes[self.row.version]
+        files = segment_log.files_of(self.row)
+        self.file = next((file for file in files if file.home == self._home), None)
+        """None if it is empty."""
+        self.filling = order.filling
+        self.company: UserSet = 0
+        """The most users that could have shared any one of its rounds."""
+        self._decoded, self._relied_on = 0, dict[int, int]()
+        """The last round that its node has decoded, and by user the last that needs its cache."""
         self.state = State.HELD
         """As the scheduler last saw it."""
         self.reached, self.received = start, 0
@@ -151,7 +166,7 @@ class OpenRequest:
         lacking, ticket = self._servers.missing(self.row), self.ticket
         wanted = ticket.user, self.row_sizes, self._home, ticket.start, ticket.stop, self._limit
         self.state = State.READY
-        self._opened = Opened(self.id, *wanted, site, batch, options, lacking)
+        self._opened = Opened(self.id, *wanted, site, batch, options, lacking, self.filling)
         self._tell(self._opened)
         if self._attempt:
             # Its feed broke while it waited for the window.
@@ -163,6 +178,17 @@ class OpenRequest:
             self._steps.append((issued, part, source))
             self._planned = part.stop
             self._changed.set()
+            near = (sender.number for sender in issued.loads.senders if isinstance(sender, User))
+            self._relied_on.update(dict.fromkeys([self.ticket.user, *near], issued.number))
+            self.company = max(self.company, issued.company, key=int.bit_count)
+
+    def last_round_with(self, user: int) -> int:
+        """The last of its rounds so far that reads a user's cache, or 0."""
+        return self._relied_on.get(user, 0)
+
+    def awaits(self, number: int) -> bool:
+        """Whether its node has yet to decode a round, as far as is known."""
+        return self._decoded < number and not self.done.is_set()
 
     async def refuse(self, error: CodedCacheError) -> None:
         """Take the scheduler's refusal. If the line is cut, a read under way waits for it."""
@@ -212,6 +238,7 @@ class OpenRequest:
         """Tell the scheduler how far the node and its reader have come."""
         self._limit = progress.limit
         self._begun |= progress.done > 0
+        self._decoded = max(self._decoded, progress.done)
         self._tell(Progressed(self.id, progress.done, progress.read, progress.limit))
 
     def hear(self, outcome: Outcome) -> Verdict:
@@ -238,6 +265,8 @@ class OpenRequest:
             self.done.set()
             self._changed.set()
             self._tell(Closed(self.id))
+            if self._opened and not (self._opened.options or self.filling):
+                self._on_read(self)
 
     def report(self, cache_bytes: int) -> UserReport:
         ticket, done = self.ticket, self.done.is_set()

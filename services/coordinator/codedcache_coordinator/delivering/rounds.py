@@ -66,6 +66,10 @@ class Rounds:
         self._told = asyncio.Event()
         self.on_kept: Callable[[Stocked, RowVersion], None] = lambda event, row: None
         """Called with each excerpt that a site is about to fetch, and with its row."""
+        self.on_line: Callable[[int, int], None] = lambda user, size: None
+        """Called with a user of each round for readers, and the bytes on its site's line."""
+        self._looks: list[asyncio.Event] = []
+        """Each is set once the scheduler has seen the conditions as they were when it was added."""
         self._sources: dict[int, StepSource] = {}
         """By the `id` of each plan that the scheduler still has. A plan cannot be hashed."""
         self._shared: OrderedDict[str, SendJob] = OrderedDict()
@@ -82,6 +86,19 @@ class Rounds:
         self._events.append(event)
         self._told.set()
 
+    async def cleared(self, patience: float, user: int) -> None:
+        """Wait until no round needs what a user's cache has given up, or for `patience` seconds."""
+        if not any(self._requests):
+            return
+        self._looks.append(seen := asyncio.Event())
+        self._told.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                await seen.wait()
+                for request, last in [(r, r.last_round_with(user)) for r in self._requests]:
+                    while request.awaits(last):
+                        await asyncio.sleep(_FRESH_SECONDS)
+
     async def run(self) -> None:
         """Call the scheduler whenever there are events, or the time that it asked for has come."""
         loop = asyncio.get_running_loop()
@@ -94,10 +111,11 @@ class Rounds:
                     await self._told.wait()
             self._told.clear()
             events, self._events, began = self._events, [], time.monotonic()
+            looks, self._looks = self._looks, []
             # Gathering the conditions and the states takes time for every user and request, and
             # progress comes after every step of each. So progress alone seldom causes a look.
             look = began - looked > _FRESH_SECONDS or any(type(e) is not Progressed for e in events)
-            if look:
+            if look := look or bool(looks):
                 try:
                     conditions, looked = self._conditions(), began
                 except Exception:
@@ -114,6 +132,8 @@ class Rounds:
                 explained = _explain(error)
                 for request in list(self._requests):
                     request.finish(explained)
+            for seen in looks:
+                seen.set()
 
     def _advance(
         self, events: Sequence[Event], conditions: Conditions, look: bool
@@ -149,6 +169,8 @@ class Rounds:
         if not parts:
             return
         request, step = known[parts[0].request], parts[0].step
+        if issued.loads.line and not request.filling:
+            self.on_line(request.ticket.user, int(issued.loads.line))
         if isinstance(step, Excerpt):
             job = self._requests.deliveries[request.id].job
             job.involve(issued.loads.senders)

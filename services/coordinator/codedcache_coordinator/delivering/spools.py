@@ -6,10 +6,11 @@ has dropped one of them. Another HTTP cache reports nothing. It fetches again wh
 since a piece's path says all that a server needs to make it.
 """
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from codedcache.coding.placement import Shard
 from codedcache.plans.senders import sender_name
 from codedcache.scheduling.events import Event, Evicted, Place, Stocked
 from codedcache.wire.nodes import Heartbeat, spool_key
@@ -37,10 +38,19 @@ class Spools:
         self._entries: OrderedDict[tuple[str, Place], Entry] = OrderedDict()
         self._places: dict[tuple[str, int], Place] = {}
         """By site and piece."""
+        self._bytes: dict[str, Counter[Shard]] = defaultdict(Counter)
+        self._sizes: Counter[str] = Counter()
+        """By site, about how many bytes its excerpts have of each file, and in all."""
         self._boots: dict[str, str] = {}
         self.on_added: Callable[[Entry], None] = lambda entry: None
         self.on_removed: Callable[[Entry], None] = lambda entry: None
         nodes.on_beat.append(self._hear)
+
+    def bytes_of(self, site: str, file: Shard) -> int:
+        return self._bytes[site][file]
+
+    def size(self, site: str) -> int:
+        return self._sizes[site]
 
     def issued(self, stocked: Stocked, row: RowVersion) -> None:
         """Note an excerpt that the scheduler has just issued."""
@@ -71,7 +81,9 @@ class Spools:
         if old := self._entries.pop((site, place), None):
             for key in old.keys:
                 self._places.pop((site, key), None)
+            self._count(old.stocked, -1)
         self._entries[site, place] = entry
+        self._count(entry.stocked, 1)
         self._places.update(((site, key), place) for key in entry.keys)
         if len(self._entries) > _MOST_EXCERPTS:
             self._evict(*next(iter(self._entries)))
@@ -80,8 +92,16 @@ class Spools:
         entry = self._entries.pop((site, place))
         for key in entry.keys:
             self._places.pop((site, key), None)
+        self._count(entry.stocked, -1)
         self._tell(Evicted(site, place))
         self.on_removed(entry)
+
+    def _count(self, stocked: Stocked, sign: int) -> None:
+        place, size, counts = stocked.place, sign * stocked.size, self._bytes[stocked.site]
+        counts[place.file] += size
+        self._sizes[stocked.site] += size
+        if not counts[place.file]:
+            del counts[place.file]
 
     def _hear(self, beat: Heartbeat) -> None:
         if beat.role != "relay":

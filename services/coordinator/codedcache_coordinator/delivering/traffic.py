@@ -52,13 +52,13 @@ class TrafficWatch:
                 total_bytes=request.ticket.stop - request.ticket.start,
                 seconds=now - request.began,
             )
-            for request in islice(self._requests, LISTED_REQUESTS)
+            for request in islice(self._requests.reads(), LISTED_REQUESTS)
         ]
-        count = sum(1 for _ in self._requests)
+        count = sum(1 for _ in self._requests.reads())
         return self._ledger.report(seconds, oldest, count, self._conditions.speeds())
 
     def _count(self, state: State) -> int:
-        return sum(request.state == state for request in self._requests)
+        return sum(request.state == state for request in self._requests.reads())
 
     def _speed(self, server: str) -> float:
         return self._conditions.speeds()[server][0] or 0
@@ -66,6 +66,7 @@ class TrafficWatch:
     def _hear(self, beat: Heartbeat) -> None:
         if beat.role == "storage":
             self._ledger.sent(beat.name, beat.boot, beat.sent)
+            self._ledger.filled(beat.name, beat.boot, beat.filled)
         elif beat.role == "user":
             self._ledger.shared(beat.name, beat.boot, beat.sent, beat.share)
             # What a node did before this coordinator first heard from it is not counted.

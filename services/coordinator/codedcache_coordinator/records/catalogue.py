@@ -121,8 +121,8 @@ class Catalogue:
         file, label = self.file(slot), self._layout.slot_name(slot.position, slot.number)
         return FileInfo(**file.model_dump(exclude_none=True), slot=label)
 
-    def listing(self, prefix: str = "") -> list[FileInfo]:
-        return [self.info(self.slots[name]) for name in self._names(prefix)]
+    def names(self, prefix: str) -> list[str]:
+        return sorted(name for name in self.slots if name.startswith(prefix))
 
     def folder(self, prefix: str) -> FolderListing:
         """What lies directly under a prefix, which is empty or ends with a slash."""
@@ -130,7 +130,7 @@ class Catalogue:
         if prefix and not self._folders[prefix[:-1]]:
             raise NotFoundError(f"There is no folder {prefix[:200]!r}.")
         files, folders = [], dict[str, float]()
-        for name in self._names(prefix):
+        for name in self.names(prefix):
             inner, slash, _ = name.removeprefix(prefix).partition("/")
             if slash:
                 modified = self.file(self.slots[name]).modified or 0
@@ -142,6 +142,13 @@ class Catalogue:
     def homes(self, position: int) -> range:
         """The data servers that hold the file at this position of a row."""
         return self._layout.holders(position)
+
+    def sizes_of(self, row: RowVersion) -> Row:
+        sizes = [stored.size if stored else 0 for stored in row.objects[: self.store.data_servers]]
+        return Row(row.version, self._layout.row_sizes(sizes))
+
+    def is_folder(self, name: str) -> bool:
+        return self._folders[name] > 0
 
     def check_free(self, name: str) -> None:
         """Refuse a name that would be both a file and a folder, as `a` would beside `a/b`."""
@@ -226,9 +233,6 @@ class Catalogue:
         for listener in list(self.on_change):
             listener(old, new)
 
-    def _names(self, prefix: str) -> list[str]:
-        return sorted(name for name in self.slots if name.startswith(prefix))
-
     def _load(self) -> None:
         files: dict[int, dict[int, StoredFile]] = defaultdict(dict)
         objects: dict[int, dict[int, StoredObject]] = defaultdict(dict)
@@ -250,8 +254,7 @@ class Catalogue:
     def _remember(self, row: RowVersion) -> None:
         self.rows[row.number] = self.versions[row.version] = row
         self.version = max(self.version, row.version)
-        sizes = [stored.size if stored else 0 for stored in row.objects[: self.store.data_servers]]
-        self.row_sizes[row.version] = Row(row.version, self._layout.row_sizes(sizes))
+        self.row_sizes[row.version] = self.sizes_of(row)
         (self.open_rows.add if None in row.files else self.open_rows.discard)(row.number)
         self.objects.update((stored.id, row) for stored in row.objects if stored)
         self.slots.update({f.name: Slot(row.number, at) for at, f in enumerate(row.files) if f})

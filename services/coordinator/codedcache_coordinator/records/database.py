@@ -74,6 +74,15 @@ ALTER TABLE files ADD COLUMN modified REAL;
 ALTER TABLE files ADD COLUMN revised REAL;
 UPDATE files SET modified = strftime('%s'), revised = strftime('%s');
 """,
+    # `segment_log` empties the tables of the earlier placement when it has made entries of them.
+    3: """
+CREATE TABLE patterns (id INTEGER PRIMARY KEY, pattern TEXT NOT NULL);
+CREATE TABLE entries (
+    id INTEGER PRIMARY KEY, object TEXT, layers TEXT NOT NULL, origin TEXT NOT NULL,
+    holders TEXT NOT NULL);
+CREATE TABLE marks (user INTEGER PRIMARY KEY, through INTEGER NOT NULL, budget INTEGER NOT NULL);
+CREATE TABLE reads (site TEXT, name TEXT, score REAL NOT NULL, PRIMARY KEY (site, name));
+""",
 }
 """By format, the SQL that makes it from the one before. A new file starts at format 1."""
 
@@ -128,11 +137,17 @@ class Database:
         """Give up if the disk hangs. The transaction may then still take effect."""
         await self.pool.compute(partial(self._transact, change))
 
-    def commit_soon(self, change: Change) -> None:
-        """Start a transaction. Its failure is logged, and a disk that refuses shows in `status`."""
-        with suppress(ShortageError):
+    def commit_soon(self, change: Change, failed: Callable[[], object] = tuple) -> None:
+        """Start a transaction, and call `failed` if it does not go through.
+
+        Its failure is logged, and a disk that refuses shows in `status`.
+        """
+        try:
             outcome = self.pool.begin(partial(self._transact, change))
-            outcome.add_done_callback(_log_failure)
+        except ShortageError:
+            failed()
+        else:
+            outcome.add_done_callback(partial(_note_failure, failed))
 
     async def drain(self) -> None:
         """Wait for the transactions that have been started, unless the disk hangs."""
@@ -225,9 +240,10 @@ class Database:
         self._transact(setting_facts({"store": asdict(store), "cluster": cluster}))
 
 
-def _log_failure(outcome: "asyncio.Future[None]") -> None:
+def _note_failure(failed: Callable[[], object], outcome: "asyncio.Future[None]") -> None:
     if not outcome.cancelled() and (error := outcome.exception()):
         log.warning("Could not write to the catalogue: %s", error)
+        failed()
 
 
 def setting_facts(facts: Mapping[str, object]) -> Change:

@@ -8,7 +8,6 @@ import json
 import sqlite3
 from dataclasses import asdict, replace
 
-from codedcache.coding.placement import PLAIN
 from codedcache.coding.store import Store, layout_of
 from codedcache.errors import ConflictError, UsageError
 from codedcache.wire.api import StoreInfo
@@ -38,18 +37,16 @@ def could_grow(store: Store, into: Store) -> bool:
 
 
 def write_growth(larger: Store, sql: sqlite3.Connection) -> None:
-    """Renumber the parity servers, and give each span an empty shard for the new server.
+    """Renumber the parity servers.
 
-    Coded caches depend on the number of data servers, so their layers are dropped. The placement
+    Coded caches depend on the number of data servers, so their entries are dropped. The placement
     is then marked as outdated, and upkeep places those rows anew.
     """
     first_parity = larger.data_servers - 1
     # In two steps, since no two of a row's objects may have one number even for a moment.
     sql.execute("UPDATE objects SET server = -server - 1 WHERE server >= ?", (first_parity,))
     sql.execute("UPDATE objects SET server = -server WHERE server < 0")
-    sql.execute("UPDATE spans SET sizes = json_insert(sizes, '$[#]', 0)")
-    if sql.execute("DELETE FROM layers WHERE kind != ?", (PLAIN,)).rowcount:
-        sql.execute("DELETE FROM spans WHERE layer NOT IN (SELECT number FROM layers)")
+    if sql.execute("DELETE FROM entries WHERE object IS NULL").rowcount:
         sql.execute(
             "UPDATE facts SET value = json_set(value, '$.version', 0) WHERE key = 'placement'"
         )

@@ -2,6 +2,7 @@
 
     files           listing, storing and deleting files; start here
     placement       filling the caches
+    pins            the files that are wanted at every site
     deliveries      ordering deliveries, their reports, and the traffic
     members         retiring users and adding servers
     operating       status, scrub, heal and recovery
@@ -17,6 +18,7 @@ from codedcache.web.rules import Rule
 RULES = (
     Rule("/v1/requests", ["POST"], users=True),
     Rule("/v1/commands/", ["POST"], users=True),
+    Rule("/v1/enrolments", ["POST"], users=True),
     Rule("/v1/sites/", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
     Rule("/v1/nodes", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
     Rule("/v1/deliveries", ["POST"], users=True, limit=MAX_JSON_BYTES),

@@ -15,6 +15,7 @@ from codedcache.web.serving import mark_endless
 from codedcache.wire import api
 from codedcache.wire.nodes import (
     Culprits,
+    Enrolment,
     Heartbeat,
     JobId,
     Outcome,
@@ -28,6 +29,7 @@ from codedcache.wire.nodes import (
 from codedcache_coordinator.caching.fills import Fills
 from codedcache_coordinator.cluster.admission import AnyHeartbeat
 from codedcache_coordinator.cluster.commands import Commands
+from codedcache_coordinator.cluster.roster import Roster
 from codedcache_coordinator.delivering.deliveries import Deliveries
 from codedcache_coordinator.delivering.open_requests import OpenRequests
 from codedcache_coordinator.delivering.rounds import Rounds
@@ -58,6 +60,7 @@ def add_progress_route(app: Service, requests: OpenRequests) -> None:
 
 def router(
     hear: Callable[[Heartbeat, bool], Awaitable[Welcome]],
+    roster: Roster,
     commands: Commands,
     fills: Fills,
     deliveries: Deliveries,
@@ -70,6 +73,11 @@ def router(
     async def heartbeat(beat: AnyHeartbeat, request: Request) -> Welcome:
         """Join the cluster, or stay in it."""
         return await hear(beat, request.scope["operator"])
+
+    @routes.post("/enrolments")
+    async def enrol(enrolment: Enrolment) -> int:
+        """Get the number of a user that has only a name."""
+        return await roster.enrol(enrolment.label)
 
     @routes.get("/commands/{boot}", response_class=StreamingResponse)
     async def command_feed(boot: str, user: api.UserNumber) -> StreamingResponse:

@@ -3,28 +3,32 @@
 from collections.abc import AsyncIterable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from codedcache.web.app import BETWEEN_NODES, BINARY_BODY
 from codedcache.web.conditions import check_change, is_unchanged, validators
 from codedcache.wire import api
 from codedcache.wire.nodes import FolderListing
+from codedcache_coordinator.caching.usage import Usage
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.uploads import Uploads
 
 Measured = AbstractAsyncContextManager[tuple[int, AsyncIterable[bytes]]]
 
 
-def reading_router(catalogue: Catalogue) -> APIRouter:
+def reading_router(catalogue: Catalogue, usage: Usage) -> APIRouter:
     """The routes that a site has too."""
     routes = APIRouter()
 
     @routes.get("/files", tags=["files"])
-    async def list_files(prefix: str = "") -> list[api.FileInfo]:
-        """The files whose names begin with `prefix`."""
-        return catalogue.listing(prefix)
+    async def list_files(
+        prefix: str = "", most_read: Annotated[int | None, Query(ge=1)] = None
+    ) -> list[api.FileInfo]:
+        """The files whose names begin with `prefix`; or so many of those as are read the most."""
+        names = usage.most_read(prefix, most_read) if most_read else catalogue.names(prefix)
+        return [usage.added(catalogue.info(catalogue.slots[name])) for name in names]
 
     @routes.get("/folder", tags=[BETWEEN_NODES])
     async def list_folder(prefix: str = "") -> FolderListing:
@@ -37,15 +41,18 @@ def reading_router(catalogue: Catalogue) -> APIRouter:
         info = catalogue.info(catalogue.find(name))
         if is_unchanged(request.headers, info):
             return Response(status_code=304, headers=validators(info))
-        return _entry(info)
+        return _entry(usage.added(info))
 
     return routes
 
 
 def router(
-    catalogue: Catalogue, uploads: Uploads, measured: Callable[[AsyncIterable[bytes]], Measured]
+    catalogue: Catalogue,
+    usage: Usage,
+    uploads: Uploads,
+    measured: Callable[[AsyncIterable[bytes]], Measured],
 ) -> APIRouter:
-    routes = reading_router(catalogue)
+    routes = reading_router(catalogue, usage)
     change: dict[str, Any] = {"tags": ["files"], "response_model": api.FileInfo}
 
     @routes.put("/files/{name:name}", openapi_extra=BINARY_BODY, **change)

@@ -23,10 +23,12 @@ def router(
     @routes.delete("/users/{user}", status_code=204)
     async def retire_user(user: api.UserNumber) -> None:
         """Retire a user, so that it is not listed, filled or served. Other caches stay valid."""
-        if str(user) not in nodes.known and user > segment_log.users:
+        if str(user) not in nodes.known and user > (
+            segment_log.placed.users if segment_log.placed else 0
+        ):
             raise NotFoundError(f"There is no user {user}; `codedcache status` lists the users.")
         await admission.set_retired(str(user), True)
-        segment_log.note(user, None)
+        segment_log.doubt(user)
 
     @routes.put("/users/{user}", status_code=204)
     async def restore_user(user: api.UserNumber) -> None:

@@ -18,9 +18,9 @@ def router(sites: Sites, feeds: Feeds) -> APIRouter:
         """A site's feed: a line of JSON for each change of the catalogue or the origin's state."""
         return Feed(feeds.feed(sites.admit(site, following), following))
 
-    @routes.post("/sites/{site}/report", status_code=204)
-    async def report(site: SiteName, body: SiteReport) -> None:
-        """Say how a site is doing, and renew its lease."""
-        sites.hear(site, body)
+    @routes.post("/sites/{site}/report")
+    async def report(site: SiteName, body: SiteReport) -> bool:
+        """Say how a site is doing, and renew its lease. False asks it for all its counts."""
+        return sites.hear(site, body)
 
     return routes

@@ -21,6 +21,7 @@ from codedcache.wire.sites import (
     Update,
     bucket_hashes,
 )
+from codedcache_coordinator.caching.pins import Pins
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
@@ -46,10 +47,11 @@ class Feeds:
         protection: Protection,
         window: Callable[[], float],
         placing: Callable[[], PlaceOrder | None],
+        pins: Pins,
     ) -> None:
         self._policy, self._sites, self._catalogue = policy, sites, catalogue
         self._nodes, self._servers, self._protection = nodes, servers, protection
-        self._window, self._placing = window, placing
+        self._window, self._placing, self._pins = window, placing, pins
         self._latest: tuple[float, OriginState] | None = None
 
     async def feed(self, site: Site, following: Following) -> AsyncIterator[bytes]:
@@ -122,6 +124,7 @@ class Feeds:
                 policy=self._policy,
                 window=self._window(),
                 placing=self._placing(),
+                pins=self._pins.listed,
                 servers={
                     j: ServerState(url=urls.get(j), boot=self._servers.boot(j)) for j in nodes.names
                 },

@@ -9,11 +9,12 @@ import time
 from dataclasses import dataclass, field
 
 from codedcache.errors import ConflictError, NotFoundError, TooLargeError
+from codedcache.learning.counts import ReadCounts
 from codedcache.limits import MAX_SITES
 from codedcache.web.app import VERSION
 from codedcache.web.clock import awake
 from codedcache.web.logs import log
-from codedcache.wire.api import SiteStatus
+from codedcache.wire.api import PinStatus, SiteStatus
 from codedcache.wire.records import RowVersion
 from codedcache.wire.sites import Following, Placed, SiteReport
 from codedcache.wire.versions import mismatch
@@ -39,6 +40,7 @@ class Site:
     boot: str = ""
     feeds: int = 0
     placed: Placed | None = None
+    counts: ReadCounts | None = None
 
 
 class Sites:
@@ -77,13 +79,40 @@ class Sites:
         log.info("Site %s is connected.", name)
         return site
 
-    def hear(self, name: str, report: SiteReport) -> None:
+    def hear(self, name: str, report: SiteReport) -> bool:
+        """Returns whether the origin had counts of that site before."""
         site = self.known.get(name)
         if not (site and site.boot == report.boot):
             raise NotFoundError(f"The origin has no feed for this process of site {name}.")
         site.status = report.status.model_copy(update={"name": name, "last_heard": time.time()})
         site.seen, site.placed = awake(), report.placed
         site.lease.renew(report.catalogue, report.leased)
+        known, site.counts = site.counts is not None, site.counts or ReadCounts()
+        site.counts.follow(
+            report.clock, {n: s for n, s in report.scores.items() if n in self._catalogue.slots}
+        )
+        return known
+
+    def counts(self) -> list[ReadCounts]:
+        return [site.counts for site in self.known.values() if site.counts]
+
+    def least_arrived(self, pins: list[PinStatus], *, own: bool) -> list[PinStatus]:
+        """The origin's pins, as far as they have come at every site that has users.
+
+        `own` says that the origin has users too. A site's word on other files than a pin's present
+        ones does not count.
+        """
+        sites = [site.status for site in self.known.values() if site.status.nodes or not site.boot]
+        reported = [{(p.name, p.files, p.size): p for p in site.pins} for site in sites]
+        for pin in pins if sites else ():
+            nothing = pin.model_copy(update={"arrived_bytes": 0, "fits": True})
+            each = [found.get((pin.name, pin.files, pin.size), nothing) for found in reported]
+            each += [pin] * own
+            pin.arrived_bytes, pin.fits = (
+                min(p.arrived_bytes for p in each),
+                all(p.fits for p in each),
+            )
+        return pins
 
     def forget(self, name: str) -> None:
         """Stop listing a site. One that is still running joins again."""
@@ -133,5 +162,8 @@ class Sites:
         replaced = set(filter(None, old.objects if old else ())).difference(
             new.objects if new else ()
         )
+        for name in (file.name for file in (old.files if old else ()) if file):
+            for counts in self.counts() if name not in self._catalogue.slots else ():
+                counts.scores.pop(name, None)
         for site in filter(self._leases, self.known.values()):
             site.lease.extend(replaced, self._catalogue.version)

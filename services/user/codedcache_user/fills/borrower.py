@@ -17,6 +17,7 @@ from codedcache.execution.inputs import Fetch, Payload
 from codedcache.execution.units import CacheUnit
 from codedcache.plans.pieces import Piece
 from codedcache.plans.quotas import Quota
+from codedcache.plans.senders import Neighbour
 from codedcache.scheduling.cuts import Uplink
 from codedcache.scheduling.quotas import choose_quotas
 from codedcache.wire.jobs import FillJob
@@ -30,11 +31,13 @@ _LEAST_LINK = 8e6
 
 
 class Borrower:
-    """One user's fill from the neighbours that a job lists."""
+    """One user's fill from the neighbours that hold a lot."""
 
-    def __init__(self, source: Source, job: FillJob, user: int, patience: float) -> None:
+    def __init__(
+        self, source: Source, job: FillJob, near: Sequence[Neighbour], user: int, patience: float
+    ) -> None:
         self._source, self._job, self._user, self._patience = source, job, user, patience
-        self._speeds = dict(job.neighbours)
+        self._speeds = dict(near)
         self._quotas: dict[Pattern, tuple[Quota, ...]] = {}
 
     def can_fill(self, unit: CacheUnit) -> bool:

@@ -1,136 +1,115 @@
-"""Bringing a user's cache up to a placement, by fetching only the units that it lacks."""
+"""Carrying out one job on a user's cache. It fetches only the stripes that the cache lacks."""
 
-import asyncio
-import time
 from collections import defaultdict
-from collections.abc import AsyncGenerator
-from contextlib import AsyncExitStack, aclosing
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 from functools import partial
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
-from codedcache.checksums import CHECKSUM
 from codedcache.coding.ndarrays import Bytes
-from codedcache.execution.checks import check_layer
+from codedcache.coding.placement import Shard
 from codedcache.execution.filling import Filler
 from codedcache.execution.inputs import Payload
-from codedcache.execution.units import CacheUnit
 from codedcache.web.logs import log
 from codedcache.web.tasks import all_or_none
-from codedcache.wire.jobs import FillJob
-from codedcache.wire.nodes import FILL
+from codedcache.wire.jobs import Errand, FillJob
+from codedcache.wire.nodes import FILL, Result
 from codedcache_user.fetching.fetcher import Source, Wanted
+from codedcache_user.fills import stock
 from codedcache_user.fills.borrower import STRIPES_AHEAD, Borrower
+from codedcache_user.fills.reader import read_into
+from codedcache_user.fills.stock import Run
 from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.storage.budget import Reservation
-from codedcache_user.storage.cache import Cache, stripe_checksum
 
-_BORROWED = -1
-"""Stands in for a home, for the units that neighbours have a part in."""
+_Errands = Sequence[tuple[Errand, list[Run]]]
 
 
 class _Part(NamedTuple):
     """One stripe of a cache unit, with what must be fetched for it."""
 
-    name: str
-    unit: CacheUnit
+    run: Run
     stripe: int
     wanted: list[Wanted]
+    shards: list[Shard]
+    """The shard of each that is wanted, unless it is borrowed."""
+    borrower: Borrower | None = None
 
 
-async def fill(node: UserNode, user: int, identifier: str) -> int:
-    """Carry out one user's part of the fill job `identifier`. Returns the bytes in its cache."""
+async def fill(node: UserNode, user: int, identifier: str) -> Result:
+    """Carry out the job that the coordinator has for a user under `identifier`."""
     job = FillJob.model_validate_json(await node.ask("GET", f"/fills/{identifier}?user={user}"))
-    for layer in job.placement.layers:
-        check_layer(job.store, layer.pattern, layer.spans)
-    cache, key = node.caches[user], f"{identifier}/{user}"
-    filler = await asyncio.to_thread(Filler, job.store, job.placement, user, job.lost)
-    disk = node.member.disk
-    lacking, unwanted = await disk.reading.compute(partial(_take_stock, cache, job, filler))
+    cache, disk, present = node.caches[user], node.member.disk, ""
+    if job.drop is None:
+        present, unwanted = await disk.reading.compute(partial(stock.check, cache, job))
+    else:
+        unwanted = await disk.reading.compute(partial(stock.unwanted, cache, job))
     # Dropping comes first, so that the cache never exceeds its size.
     if unwanted:
         await disk.writing.compute(partial(cache.drop, unwanted))
-
-    # Each fill has its own edition, so it never meets wrong pieces that an earlier one got.
-    source = Source(job.store, job.objects, {FILL: identifier}, edition=int(identifier[:8], 16))
-    borrower, fetcher = Borrower(source, job, user, node.patience), node.fetcher()
-
-    # Each data server's files go by themselves, so that all the uplinks are busy at once.
-    by_home: dict[int, dict[str, CacheUnit]] = defaultdict(dict)
-    for name, unit in lacking.items():
-        by_home[_BORROWED if borrower.can_fill(unit) else unit.unit[0].home][name] = unit
-
-    async def parts(home: int) -> AsyncGenerator[_Part, None]:
-        for name, unit in by_home[home].items():
-            for stripe in unit.stripes:
-                if home == _BORROWED:
-                    wanted = borrower.wanted(unit, stripe)
-                else:
-                    wanted = list(map(source.wanted, filler.fetches(unit, stripe).values()))
-                yield _Part(name, unit, stripe, wanted)
-
-    async def fetch(reservation: Reservation, home: int) -> None:
-        streams = STRIPES_AHEAD if home == _BORROWED else len(by_home)
-        fetched = fetcher.ahead(parts(home), lambda part: part.wanted, streams)
-        began = time.monotonic()
-        async with AsyncExitStack() as unit_file, aclosing(fetched):
-            async for part, payloads in fetched:
-                if part.stripe == 0:
-                    writing = disk.writing.within(cache.writing(part.name), part.unit.stored_bytes)
-                    step = await unit_file.enter_async_context(writing)
-                if home == _BORROWED:
-                    symbols = await borrower.symbols(part.unit, part.stripe, payloads, fetcher)
-                else:
-                    symbols = await node.compute(partial(_compute, filler, part, payloads))
-                await step(partial(_write, part, symbols))
-                node.progress[key] += len(symbols) + CHECKSUM
-                reservation.left -= len(symbols) + CHECKSUM
-                if part.stripe == part.unit.stripes[-1]:
-                    await unit_file.aclose()
-                if job.upkeep:
-                    await node.member.give_way(time.monotonic() - began)
-                    began = time.monotonic()
-
-    node.progress[key] = 0
-    try:
-        size = sum(unit.stored_bytes for unit in lacking.values())
-        async with node.budget.reserving(size, counted=False) as reservation:
-            await all_or_none(fetch(reservation, home) for home in by_home)
-    finally:
-        del node.progress[key]
+    errands = await disk.reading.compute(partial(stock.lacking, cache, job))
+    size = sum(run.unit.bytes_in(run.stripes) for _, runs in errands for run in runs)
+    async with node.budget.reserving(size, counted=False) as reservation:
+        fetching = _Fetching(node, user, job, reservation)
+        await fetching.run(errands)
     # From now on the node must not join another cluster, such as a coordinator's that was wiped.
     await node.look()
     return_freed_memory()
-    log.info("User %d fetched %d bytes for its cache.", user, fetcher.received)
-    return sum((await disk.reading.compute(cache.sizes)).values())
+    log.info("User %d fetched %d bytes for its cache.", user, size)
+    return Result(present=present)
 
 
-def _take_stock(
-    cache: Cache, job: FillJob, filler: Filler
-) -> tuple[dict[str, CacheUnit], set[str]]:
-    """The units to fetch, and the names of those to drop."""
-    units = {
-        cache.name_of(unit.layer.pattern, unit.unit, unit.spans, unit.symbols, job.objects): unit
-        for unit in filler.units
-    }
-    sizes = cache.sizes()
-    lacking = {name: unit for name, unit in units.items() if sizes.get(name) != unit.stored_bytes}
-    renewed = set(job.renew)
-    lacking |= {name: u for name, u in units.items() if renewed & {shard.row for shard in u.unit}}
-    if cache.doubted or renewed:
-        # Damage seldom comes alone, and each unit left for a delivery to find costs it a retry.
-        cache.doubted = False
-        for name, unit in units.items():
-            stripe_bytes = unit.symbols * job.store.planes * unit.layer.pattern.width
-            if name not in lacking and not cache.intact(name, unit.stored_bytes, stripe_bytes):
-                lacking[name] = unit
-    strays = sizes.keys() - units.keys() if job.prune else set()
-    return lacking, strays | (lacking.keys() & sizes.keys())
+class _Fetching:
+    """The fetches of one job."""
 
+    def __init__(self, node: UserNode, user: int, job: FillJob, reservation: Reservation) -> None:
+        self._node, self._user, self._job, self._reservation = node, user, job, reservation
+        self._source = Source(job.store, job.objects, {FILL: job.id}, edition=job.edition)
+        self._filler, self._fetcher = Filler(job.store, user, job.lost), node.fetcher()
 
-def _compute(filler: Filler, part: _Part, payloads: list[Payload]) -> Bytes:
-    by_shard = dict(zip(filler.fetches(part.unit, part.stripe), payloads, strict=True))
-    return filler.symbols(part.unit, part.stripe, by_shard).copy()
+    async def run(self, errands: _Errands) -> None:
+        # Each data server's files go by themselves, so that all the uplinks are busy at once.
+        by_home: dict[int, list[tuple[Errand, Run]]] = defaultdict(list)
+        for errand, runs in errands:
+            if errand.file:
+                await read_into(self._node, self._user, errand.file, runs, self._write)
+                continue
+            for run in runs:
+                by_home[run.unit.unit[0].home].append((errand, run))
+        borrows = any(errand.way == "borrow" for errand, _ in errands)
+        streams = max(len(by_home), STRIPES_AHEAD * borrows)
+        await all_or_none(self._fetch(own, streams) for own in by_home.values())
 
+    async def _fetch(self, runs: Sequence[tuple[Errand, Run]], streams: int) -> None:
+        fetched = self._fetcher.ahead(self._parts(runs), lambda part: part.wanted, streams)
+        async with aclosing(fetched):
+            async for part, payloads in fetched:
+                if part.borrower:
+                    which = part.run.unit, part.stripe, payloads
+                    symbols = await part.borrower.symbols(*which, self._fetcher)
+                else:
+                    symbols = await self._node.compute(partial(self._compute, part, payloads))
+                await self._write(part.run, part.stripe, symbols)
 
-def _write(part: _Part, symbols: Bytes, file: BinaryIO) -> None:
-    file.writelines([symbols.data, stripe_checksum(part.name, part.stripe, symbols)])
+    async def _parts(self, runs: Sequence[tuple[Errand, Run]]) -> AsyncGenerator[_Part, None]:
+        for errand, run in runs:
+            near = errand.neighbours, self._user, self._node.patience
+            borrower = Borrower(self._source, self._job, *near)
+            borrows = errand.way == "borrow" and borrower.can_fill(run.unit)
+            for stripe in run.stripes:
+                if borrows:
+                    yield _Part(run, stripe, borrower.wanted(run.unit, stripe), [], borrower)
+                    continue
+                fetches = self._filler.fetches(run.unit, stripe, alone=errand.way != "together")
+                yield _Part(
+                    run, stripe, list(map(self._source.wanted, fetches.values())), [*fetches]
+                )
+
+    def _compute(self, part: _Part, payloads: list[Payload]) -> Bytes:
+        by_shard = dict(zip(part.shards, payloads, strict=True))
+        return self._filler.symbols(part.run.unit, part.stripe, by_shard).copy()
+
+    async def _write(self, run: Run, stripe: int, symbols: Bytes) -> None:
+        write = partial(self._node.caches[self._user].write, run.name, run.unit, stripe, symbols)
+        await self._node.member.disk.writing.run(write)
+        self._reservation.left -= run.unit.bytes_in(range(stripe, stripe + 1))

@@ -2,17 +2,18 @@
 
 Each unit is one file, named by a hash of all that determines its content, so a stale unit can
 never be taken for a current one. The file is the unit's stripes in order, each as
-[symbol, plane, column] and followed by its checksum.
+[symbol, plane, column] and followed by its checksum. A unit lies in `partial` until it has its last
+stripe, so that a fill can go on where it stopped.
 """
 
 import hashlib
 import json
 import os
+import re
 from collections.abc import Collection, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -21,12 +22,14 @@ from codedcache.coding.caching import Unit
 from codedcache.coding.grid import Grid
 from codedcache.coding.ndarrays import Bytes
 from codedcache.coding.placement import Pattern, Span
-from codedcache.disk import empty_folder, has_entries, is_loss, replacing
+from codedcache.disk import has_entries, is_loss
 from codedcache.errors import CacheError, ShortageError
+from codedcache.execution.units import CacheUnit
 from codedcache.web.disk_pools import entries, on_disk
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.jobs import RowObjects
 
+_UNIT = re.compile("[0-9a-f]{32}")
 _LONG_LINE = 16 << 10
 """From this length on, reading part of each line of a stripe is quicker than reading them all."""
 
@@ -40,7 +43,11 @@ class Cache:
 
     def __init__(self, folder: Path, user: int, disk: Disk) -> None:
         self.user, self._disk = user, disk
-        self._staging, self._folder = empty_folder(folder / "staging"), folder / "cache"
+        self._partial, self._folder = folder / "partial", folder / "cache"
+        self.size = 0
+        """The bytes in both folders, as of the last `survey` and the changes since."""
+        with suppress(OSError):
+            self.survey()
         self.doubted = False
         """Whether damage has been found since every unit was last read through."""
 
@@ -54,13 +61,18 @@ class Cache:
         )
         return _unit_name(pattern, pattern.profile_of(self.user), symbols, shards)
 
-    def sizes(self) -> dict[str, int]:
-        sizes = {}
-        for name in entries(self._folder):
-            # A delivery may drop a damaged unit at any moment.
-            with on_disk(), suppress(FileNotFoundError):
-                sizes[name] = (self._folder / name).stat().st_size
-        return sizes
+    def survey(self) -> tuple[dict[str, int], set[str]]:
+        """The size of each finished unit, and the names of those that have been begun."""
+        finished, begun = _sizes(self._folder), _sizes(self._partial)
+        self.size = sum(finished.values()) + sum(begun.values())
+        return finished, set(begun)
+
+    def stripes_of(self, name: str, unit: CacheUnit) -> int:
+        """How many of a unit's stripes need not be fetched."""
+        with on_disk():
+            if _size_of(self._folder / name) == unit.stored_bytes:
+                return len(unit.stripes)
+            return min(_size_of(self._partial / name) // unit.bytes_in(range(1)), unit.stripes[-1])
 
     def holds_anything(self) -> bool:
         return has_entries(self._folder)
@@ -68,15 +80,17 @@ class Cache:
     def drop(self, names: Collection[str]) -> None:
         for name in names:
             with on_disk():
-                (self._folder / name).unlink(missing_ok=True)
+                for path in (self._folder / name, self._partial / name):
+                    self.size -= _size_of(path)
+                    path.unlink(missing_ok=True)
 
     def drop_soon(self, names: Collection[str]) -> None:
         """Drop units in the background, so that a disk that fails to write holds up no read."""
         self._disk.writing.later(partial(self.drop, names))
 
-    def intact(self, name: str, size: int, stripe_bytes: int) -> bool:
-        """Read a unit through, given the bytes of the symbols in each of its whole stripes."""
-        step = stripe_bytes + CHECKSUM
+    def intact(self, name: str, unit: CacheUnit) -> bool:
+        """Read a unit through."""
+        size, step = unit.stored_bytes, unit.bytes_in(range(1))
         try:
             for stripe, offset in enumerate(range(0, size, step)):
                 stored = np.empty(min(step, size - offset), np.uint8)
@@ -86,9 +100,19 @@ class Cache:
             return False
         return True
 
-    def writing(self, name: str) -> AbstractContextManager[BinaryIO]:
-        """A new unit's file. It needs no sync, since a torn one fails its checksums."""
-        return replacing(self._folder / name, staging=self._staging, sync=False)
+    def write(self, name: str, unit: CacheUnit, stripe: int, symbols: Bytes) -> None:
+        """Add a unit's next stripe. It needs no sync, since a torn one fails its checksum."""
+        path, offset = self._partial / name, unit.bytes_in(range(stripe))
+        self._partial.mkdir(parents=True, exist_ok=True)
+        with path.open("ab") as file:
+            if (before := file.tell()) < offset:
+                raise CacheError(f"Part of the cache of user {self.user} vanished during a fill.")
+            file.truncate(offset)
+            file.writelines([symbols.data, _stripe_checksum(name, stripe, symbols)])
+        self.size += offset + len(symbols) + CHECKSUM - before
+        if stripe == unit.stripes[-1]:
+            self._folder.mkdir(exist_ok=True)
+            path.replace(self._folder / name)
 
     def reader(
         self,
@@ -193,12 +217,12 @@ def _unit_name(pattern: Pattern, profile: int, symbols: int, shards: tuple[objec
     return hashlib.sha256(json.dumps([layout, profile, symbols, shards]).encode()).hexdigest()[:32]
 
 
-def stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:
+def _stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:
     return checksum(symbols.data, int(name[:16], 16) + stripe)
 
 
 def _check_stripe(name: str, stripe: int, stored: Bytes) -> None:
-    if stored[-CHECKSUM:].tobytes() != stripe_checksum(name, stripe, stored[:-CHECKSUM]):
+    if stored[-CHECKSUM:].tobytes() != _stripe_checksum(name, stripe, stored[:-CHECKSUM]):
         raise _UnsoundError
 
 
@@ -214,6 +238,21 @@ def _read_into(path: str, regions: Sequence[tuple[int, Bytes]]) -> None:
                 os.close(descriptor)
         except OSError as error:
             raise _UnsoundError if is_loss(error) else error from None
+
+
+def _size_of(path: Path) -> int:
+    # A delivery may drop a damaged unit at any moment.
+    with suppress(FileNotFoundError):
+        return path.stat().st_size
+    return 0
+
+
+def _sizes(folder: Path) -> dict[str, int]:
+    sizes = {}
+    for name in filter(_UNIT.fullmatch, entries(folder)):
+        with on_disk():
+            sizes[name] = _size_of(folder / name)
+    return sizes
 
 
 def _size_in(span: Span, home: int) -> int:

@@ -29,7 +29,7 @@ from codedcache_user.storage.budget import Budget
 
 _FRESH_BYTES = 6 << 20
 _MOST_IN_MEMORY = 64 << 20
-_NAME = re.compile(f"{FORMAT}-([0-9]+)-([0-9a-f]{{64}})-([0-9]+)-([0-9]+)-[0-9a-f]+")
+_NAME = re.compile(f"[2-{FORMAT}]-([0-9]+)-([0-9a-f]{{64}})-([0-9]+)-([0-9]+)-[0-9a-f]+")
 
 
 class Cursor(Protocol):

@@ -15,7 +15,7 @@ from codedcache.execution.receiving import Decoding, Receiver
 from codedcache.identity import User
 from codedcache.web.logs import working_on
 from codedcache.wire.jobs import Assignment
-from codedcache.wire.nodes import DEADLINE, DELIVERY, POPULAR, READERS
+from codedcache.wire.nodes import DEADLINE, DELIVERY, FILL, POPULAR, READERS
 from codedcache_user.fetching.fetcher import Fetcher, Source, Wanted, deadline
 from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.storage.cache import UnitReader
@@ -47,7 +47,10 @@ class Decoder:
     `prepare` may run a few steps ahead of `decode`. Both must be given the steps in order.
     """
 
-    def __init__(self, node: UserNode, user: int, verifier: Verifier, fetcher: Fetcher) -> None:
+    def __init__(
+        self, node: UserNode, user: int, verifier: Verifier, fetcher: Fetcher, *, filling: bool
+    ) -> None:
+        self._counted_as = FILL if filling else DELIVERY
         self._node, self._verifier, self._fetcher = node, verifier, fetcher
         self._cache = node.caches[user]
         self._receiver: Receiver | None = None
@@ -90,7 +93,7 @@ class Decoder:
         return verified
 
     def _source(self, assignment: Assignment) -> Source:
-        headers = {DELIVERY: assignment.job}
+        headers = {self._counted_as: assignment.job}
         if assignment.seconds is not None:
             headers[DEADLINE] = deadline(assignment.seconds, self._node.patience)
         if assignment.readers is not None:

@@ -99,11 +99,13 @@ class Transfer:
         if isinstance(self._wanted, StreamOrder):
             await self._open(self._wanted)
             self.keep_pace()
+        filling = isinstance(self._wanted, StreamOrder) and self._wanted.filling
         self._node.progress[self._id] = 0
         teller = asyncio.create_task(self._reporter.run())
         try:
             while self._taken < self._stop:
-                decoder = Decoder(self._node, self._wanted.user, self._verifier, self._fetcher)
+                parts = self._node, self._wanted.user, self._verifier, self._fetcher
+                decoder = Decoder(*parts, filling=filling)
                 if error := await self._attempt(decoder):
                     self._inquiry = decoder.inquiry or self._inquiry
                     await self._recover(error, decoder.inquiry.suspects if decoder.inquiry else [])

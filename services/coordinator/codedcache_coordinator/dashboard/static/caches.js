@@ -15,7 +15,8 @@ export function cachesPanel(cluster) {
 
   const show = whenChanged((users, placement) => {
     planned = placement?.layers.reduce((sum, layer) => sum + layer.cache_bytes, 0) ?? 0;
-    fill(byId("placement"), describe(placement, planned));
+    const learnt = users.some((user) => user.stored_bytes);
+    fill(byId("placement"), describe(placement, planned, learnt));
     // Users that are down come first, so that none hides on a later page.
     pager.show(users.toSorted((one, other) => one.up - other.up));
   });
@@ -26,13 +27,15 @@ function tile(user, planned) {
   const held = user.stored_bytes;
   return element("li", { "data-node": user.name },
     element("div", { class: "spread" }, element("h3", {}, `User ${user.name}`), nodeState(user)),
-    bar(held, planned),
-    held ? hint(bytes(held), planned > 0 && ` · ${percent(held / planned)} full`) : hint("Empty"),
+    user.label && hint(user.label),
+    bar(held, Math.max(held, planned)),
+    held ? hint(bytes(held), held <= planned && ` · ${percent(held / planned)} full`) : hint("Empty"),
     user.share > 0 && hint(`Shares ${share(user.share)}`),
     nodeProblem(user));
 }
 
-function describe(placement, planned) {
+function describe(placement, planned, learnt) {
+  if (!planned && learnt) return "The caches hold what is read or pinned.";
   if (!planned) return "Nothing is cached. Fill the caches so that deliveries can be coded.";
   const { layers, stale_rows: stale } = placement;
   const [{ t, segments }] = layers;

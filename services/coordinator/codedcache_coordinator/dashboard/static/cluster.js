@@ -8,11 +8,13 @@ const BUSY_MILLISECONDS = 500;
 // The status cannot show that a file gave way to another of the same size.
 const LISTING_MILLISECONDS = 60_000;
 const DELIVERIES = 20;
+const MOST_READ = 8;
 
 export class Cluster {
   status = null;
   schemes = [];
   files = [];
+  mostRead = [];
   placement = null;
   deliveries = [];
   traffic = null;
@@ -69,6 +71,7 @@ export class Cluster {
       await Promise.all([
         this.#readSchemes(status),
         this.#readFiles(status),
+        this.#readMostRead(),
         this.#readPlacement(status),
         this.#readDeliveries(),
         this.#readTraffic(),
@@ -109,10 +112,13 @@ export class Cluster {
     Object.assign(listing, { key, expires: performance.now() + LISTING_MILLISECONDS });
   }
 
+  async #readMostRead() {
+    this.mostRead = await get(`v1/files?most_read=${MOST_READ}`);
+  }
+
   async #readPlacement(status) {
     // Before the first placement the route answers 404, which browsers log as an error.
-    const cached = status.nodes.some((node) => node.role === "user" && node.stored_bytes);
-    if (!cached && !this.placement) return;
+    if (!status.placed && !this.placement) return;
     try {
       this.placement = await get("v1/placement");
     } catch (error) {

@@ -9,6 +9,7 @@ import { deliveriesPanel } from "./deliveries.js";
 import { masthead } from "./masthead.js";
 import { nodesPanel } from "./nodes.js";
 import { placeForm } from "./place.js";
+import { readsPanel } from "./reads.js";
 import { sitesPanel } from "./sites.js";
 import { trafficPanel } from "./traffic.js";
 import { upkeepPanel } from "./upkeep.js";
@@ -27,6 +28,7 @@ const updates = [
   activityPanel(cluster),
   trafficPanel(cluster),
   cachesPanel(cluster),
+  readsPanel(cluster),
   cataloguePanel(cluster),
   deliveries.update,
   placeForm(cluster),

@@ -21,7 +21,8 @@ export function nodesPanel(cluster) {
 export function nodeState({ up, problem, role }) {
   if (!up) return badge("bad", "down");
   if (!problem) return badge("good", "up");
-  if (/^The disk|has run out/.test(problem)) return badge("warn", "in trouble");
+  if (/^The disk|has run out|refill its/.test(problem)) return badge("warn", "in trouble");
+  if (/^Its (disk|--cache)/.test(problem)) return badge("warn", "caches less");
   return badge("warn", role === "user" ? "not sharing" : "damaged");
 }
 

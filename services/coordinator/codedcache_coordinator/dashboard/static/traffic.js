@@ -52,12 +52,13 @@ export function trafficPanel(cluster) {
 
 /** A loss is shown as a positive amount under its own name, since a minus sign is easy to miss. */
 function savings({
-  asked_bytes, sent_bytes, saved_bytes, shared_bytes, waited_seconds, saved_seconds,
+  asked_bytes, sent_bytes, fill_bytes, saved_bytes, shared_bytes, waited_seconds, saved_seconds,
 }) {
   const tone = (saved) => (saved > 0 ? "good" : saved < 0 ? "warn" : null);
   return [
     figure("Asked for", bytes(asked_bytes)),
     figure("Sent, counted", bytes(sent_bytes)),
+    fill_bytes > 0 && figure("Sent for fills", bytes(fill_bytes)),
     shared_bytes > 0 && figure("From neighbours", bytes(shared_bytes)),
     figure(saved_bytes < 0 ? "Extra bytes sent" : "Bytes saved",
       bytes(Math.abs(saved_bytes)), tone(saved_bytes)),

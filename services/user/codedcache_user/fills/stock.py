@@ -1,0 +1,58 @@
+"""Comparing a cache with a job. All of this reads the disk, and so runs in a `DiskPool`."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from codedcache.execution.units import CacheUnit, cache_units
+from codedcache.wire.jobs import Errand, FillJob, Lot
+from codedcache_user.storage.cache import Cache
+
+
+class Run(NamedTuple):
+    """The stripes of one unit that an errand has still to fetch."""
+
+    name: str
+    unit: CacheUnit
+    stripes: range
+
+
+def check(cache: Cache, job: FillJob) -> tuple[str, set[str]]:
+    """Which of the lots to keep are there, as in `Result.present`, and the units to drop."""
+    # Damage seldom comes alone, and each unit left for a delivery to find costs it a retry.
+    thorough, cache.doubted = cache.doubted or job.thorough, False
+    sizes, begun = cache.survey()
+    lots = [_units(cache, job, [lot]) for lot in job.keep]
+    units = {name: unit for lot in lots for name, unit in lot.items()}
+    sound = {
+        name
+        for name, unit in units.items()
+        if sizes.get(name) == unit.stored_bytes and (not thorough or cache.intact(name, unit))
+    }
+    present = "".join("1" if lot.keys() <= sound else "0" for lot in lots)
+    return present, (sizes.keys() - sound) | (begun if thorough else begun - units.keys())
+
+
+def unwanted(cache: Cache, job: FillJob) -> set[str]:
+    return _units(cache, job, job.drop or ()).keys() - _units(cache, job, job.keep).keys()
+
+
+def lacking(cache: Cache, job: FillJob) -> list[tuple[Errand, list[Run]]]:
+    """The errands of which the cache lacks anything. One unit may be in several of them."""
+    reached: dict[str, int] = {}
+    found = []
+    for errand in job.errands:
+        runs = []
+        for name, unit in _units(cache, job, [errand.lot]).items():
+            start = reached[name] if name in reached else cache.stripes_of(name, unit)
+            reached[name] = max(start, min(errand.stop, len(unit.stripes)))
+            runs += [Run(name, unit, range(start, reached[name]))] * (start < reached[name])
+        found += [(errand, runs)] * bool(runs)
+    return found
+
+
+def _units(cache: Cache, job: FillJob, lots: Iterable[Lot]) -> dict[str, CacheUnit]:
+    return {
+        cache.name_of(unit.layer.pattern, unit.unit, unit.spans, unit.symbols, job.objects): unit
+        for lot in lots
+        for unit in cache_units(job.store, job.layer(lot))
+    }
