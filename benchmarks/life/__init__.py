@@ -25,14 +25,14 @@ Results = Mapping[str, float | str]
 
 def zipf(_: Options) -> Results:
     life = Life(traces.zipf(), 0.10)
-    results = _compared("life_zipf", life)
+    results = _with_uncoded("life_zipf", life)
     own = lru_bytes(life.trace, life.spool, life.disk)
     return results | {"life_same_disks": results["life_zipf_bytes"] / own}
 
 
 def packages(options: Options) -> Results:
     source, trace = traces.packages(options)
-    return _compared("life_packages", Life(trace, 0.05)) | {"life_packages_source": source}
+    return _with_uncoded("life_packages", Life(trace, 0.05)) | {"life_packages_source": source}
 
 
 def shared(_: Options) -> Results:
@@ -47,18 +47,21 @@ def worst(_: Options) -> Results:
 
 def bursts(_: Options) -> Results:
     """All eight users read at the same moment, so that coding has its chance."""
-    return _compared("life_bursts", Life(traces.bursts(), 0.25, keep=traces.BURST_FILE // 2))
+    return _with_uncoded("life_bursts", Life(traces.bursts(), 0.25, keep=traces.BURST_FILE // 2))
+
+
+def _with_uncoded(key: str, life: Life) -> dict[str, float]:
+    uncoded = replace(life, coded=False).run().total / lru_bytes(life.trace, life.spool)
+    return _compared(key, life) | {f"{key}_uncoded": uncoded}
 
 
 def _compared(key: str, life: Life, peers_disk: int | None = None) -> dict[str, float]:
-    sent, uncoded = life.run(), replace(life, coded=False).run()
-    peer = lru_bytes(life.trace, peers_disk or life.spool)
+    sent, peer = life.run(), lru_bytes(life.trace, peers_disk or life.spool)
     return {
         key: sent.total / peer,
         f"{key}_bytes": sent.total,
         f"{key}_fills": sent.fills / sent.total,
         f"{key}_per_byte_read": sent.total / life.read_bytes,
-        f"{key}_uncoded": uncoded.total / peer,
         f"{key}_simulated": life.simulated() / sent.total,
     }
 

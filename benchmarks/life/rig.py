@@ -15,14 +15,11 @@ from codedcache import Client, Store
 from codedcache.replay.downloads import Download, run_downloads
 from codedcache.replay.model import Setting, simulate_trace
 from codedcache.replay.trace import Trace
-from codedcache.scheduling.reading import LEAST_AHEAD
 from codedcache.scheduling.turns import Turns
 from codedcache.tokens import new_token, user_token
 from codedcache_cli.local import LocalCluster
 
 _SPOOL_SHARE = 0.05
-_LINE = "100Mbit"
-"""The coordinator is told of a line, so that it plans for bytes. Nothing is really slowed."""
 _HEARTBEAT = 0.25
 
 
@@ -39,7 +36,7 @@ class Life:
 
     trace: Trace
     disk_share: float
-    keep: int = LEAST_AHEAD
+    keep: int = 0
     """This comes out of each user's disk, and its cache has the rest."""
     share: bool = False
     coded: bool = True
@@ -60,7 +57,7 @@ class Life:
         """What `replay --simulate` says that the servers send."""
         setting = Setting(
             cache=f"{self.disk - self.keep}B",
-            site_link=_LINE,
+            favour="traffic",
             spool=self.spool,
             keep=self.keep,
             share="unlimited" if self.share else None,
@@ -70,7 +67,8 @@ class Life:
     def run(self) -> Sent:
         user = {"cache": self.disk - self.keep, "keep": self.keep}
         settings: dict[str, dict[str, object]] = {
-            "coordinator": {"site_link": _LINE},
+            # Loopback has no line for the site to find, so it is told to plan for bytes.
+            "coordinator": {"favour": "traffic"},
             "storage": {"heartbeat": _HEARTBEAT},
             "site": {"spool": self.spool, "heartbeat": _HEARTBEAT},
             "user": user | {"share": "unlimited" if self.share else "off"},

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+from codedcache.shelf import Worth
 from codedcache.web.disk_watch import Disk
 from codedcache_relay.spool import Spool
 from codedcache_user.fetching.selections import selection_of
@@ -39,7 +40,10 @@ def fetching(tmp_path):
             sent.append(key)
             return memoryview(key.encode() * size)
 
-        assert await spool.get(key, download, popular=False, readers=readers) == key.encode() * size
+        assert (
+            await spool.get(key, download, worth=Worth.USUAL, readers=readers)
+            == key.encode() * size
+        )
         await asyncio.gather(*(asyncio.all_tasks() - {asyncio.current_task()}))
 
     return get, sent, lambda: len(list((tmp_path / "spool").iterdir()))

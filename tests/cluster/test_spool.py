@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from codedcache.shelf import Worth
 from codedcache.web.disk_watch import Disk
 from codedcache_relay import backlog, files, spool
 
@@ -35,7 +36,7 @@ class Relay:
             self.sent[key] += 1
             return memoryview(key.encode().ljust(SIZE))
 
-        data = await self.spool.get(key, download, popular=False, readers=readers)
+        data = await self.spool.get(key, download, worth=Worth.USUAL, readers=readers)
         assert data == key.encode().ljust(SIZE)
 
     async def get_all(self, readers):

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from codedcache.scheduling.speeds import Meter, Reading, speeds_from
-from codedcache.shelf import Shelf
+from codedcache.shelf import Shelf, Worth
 
 CHUNK = 32 << 10
 
@@ -89,10 +89,22 @@ def test_a_shelf_drops_what_was_used_longest_ago():
     assert (shelf.trim(3601), shelf.size) == (["c", "a"], 0)
 
 
+def test_what_neighbours_hold_is_dropped_first_beyond_a_tenth_of_the_room():
+    shelf = Shelf(20)
+    for key in "abc":
+        shelf.use(key, 6, 0, Worth.POPULAR if key == "b" else Worth.USUAL)
+    shelf.use("b", 6, 1, Worth.SPARE)
+    shelf.use("d", 2, 2, Worth.SPARE)
+    shelf.use("e", 6, 3)
+    assert shelf.trim(3) == ["b"]
+    shelf.use("f", 6, 4)
+    assert shelf.trim(4) == ["a"]
+
+
 def test_things_used_once_do_not_push_out_popular_ones_but_keep_some_room():
     shelf = Shelf(10)
     for key in "pqr":
-        shelf.use(key, 3, 0, popular=True)
+        shelf.use(key, 3, 0, Worth.POPULAR)
     dropped = []
     for key in "abcd":
         shelf.use(key, 2, 0)

@@ -10,11 +10,12 @@ from starlette.types import Receive, Scope, Send
 
 from codedcache.checksums import Data
 from codedcache.errors import CodedCacheError
+from codedcache.shelf import Worth
 from codedcache.web.app import BINARY, Service
 from codedcache.web.ranges import PACKED, Range, content_range, parse_ranges
 from codedcache.web.serving import Gathered, join_head
 from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, piece_path, sender_in
-from codedcache.wire.nodes import DEADLINE, POPULAR, READERS
+from codedcache.wire.nodes import DEADLINE, READERS, WORTH
 from codedcache_relay.gauges import Gauges
 from codedcache_relay.origins import Download, Origins, Upstream
 from codedcache_relay.spool import Spool
@@ -74,11 +75,10 @@ class Relay:
                 Download(sender, path, Work.stated(fields), size, seconds)
             )
 
-        readers, popular = _number(fields.get(READERS.lower(), "")), POPULAR.lower() in fields
+        readers = _number(fields.get(READERS.lower(), ""))
+        worth = Worth.__members__.get(fields.get(WORTH.lower(), ""), Worth.USUAL)
         try:
-            data = await self.spool.get(
-                f"{sender}{path}", download, popular=popular, readers=readers
-            )
+            data = await self.spool.get(f"{sender}{path}", download, worth=worth, readers=readers)
         except CodedCacheError:
             self._on_news()
             raise

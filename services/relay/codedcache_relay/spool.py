@@ -20,7 +20,7 @@ from pathlib import Path
 
 from codedcache.disk import empty_folder
 from codedcache.errors import DiskFullError, ShortageError
-from codedcache.shelf import IDLE_SECONDS, Shelf
+from codedcache.shelf import IDLE_SECONDS, Shelf, Worth
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.nodes import MOST_DROPPED, spool_key
 from codedcache_relay.backlog import Backlog
@@ -86,7 +86,7 @@ class Spool:
         await asyncio.gather(*(task for _, task in self._writing.values()), return_exceptions=True)
 
     async def get(
-        self, key: str, download: Download, *, popular: bool, readers: int | None
+        self, key: str, download: Download, *, worth: Worth, readers: int | None
     ) -> memoryview:
         """A bundle or a piece. Concurrent callers share one download.
 
@@ -95,12 +95,14 @@ class Spool:
         """
         if (data := self._memory.get(key)) is None:
             if key not in self._loading:
-                task = self._loading[key] = asyncio.create_task(self._load(key, download, readers))
+                task = self._loading[key] = asyncio.create_task(
+                    self._load(key, download, worth, readers)
+                )
                 task.add_done_callback(lambda task: task.cancelled() or task.exception())
             data = await asyncio.shield(self._loading[key])
         if key in self._memory:
             self._memory.move_to_end(key)
-            self._shelf.use(key, len(data), time.monotonic(), popular)
+            self._shelf.use(key, len(data), time.monotonic(), worth)
         if readers and key in self._shelf:
             self._awaited[key] = self._awaited.get(key, readers) - 1
             if self._awaited[key] <= 0:
@@ -117,7 +119,9 @@ class Spool:
             self._trim()
             await asyncio.sleep(_LOOK_SECONDS)
 
-    async def _load(self, key: str, download: Download, readers: int | None) -> memoryview:
+    async def _load(
+        self, key: str, download: Download, worth: Worth, readers: int | None
+    ) -> memoryview:
         try:
             if not (data := await self._read(key)):
                 await self._backlog.wait()
@@ -129,7 +133,7 @@ class Spool:
             del self._loading[key]
         self._memory[key] = data
         self._in_memory += len(data)
-        self._shelf.use(key, len(data), time.monotonic())
+        self._shelf.use(key, len(data), time.monotonic(), worth)
         self._trim()
         if readers is None and key in self._shelf and self._backlog.has_room(len(data)):
             self._start_writing(key, data)

@@ -42,7 +42,7 @@ class Learning:
     def holdings(self, files: Iterable[Shard]) -> Holdings:
         return self._contents.holdings(self._files[shard] for shard in files)
 
-    def note_read(self, index: int, company: UserSet, at_site: int) -> None:
+    def note_read(self, index: int, company: UserSet, at_site: int) -> bool:
         file, site, contents = (
             self._files[self._slots[self._reads[index]]],
             self._site,
@@ -71,6 +71,7 @@ class Learning:
         self.by_read[index] = cost = int(min(sum(costs.values()), max(file.size - at_site, 0)))
         homes = layout_of(contents.store).holders(file.home)
         self.sent.update(dict.fromkeys(homes, cost // len(homes)))
+        return site.is_shared(file)
 
 
 def placing_bytes(placement: Placement, users: int) -> Counter[int]:

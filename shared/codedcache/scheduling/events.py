@@ -13,6 +13,7 @@ from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
 from codedcache.schemes import AUTO
+from codedcache.shelf import Worth
 
 
 @dataclass(frozen=True)
@@ -192,8 +193,8 @@ class Round:
     """That plan's requests in its order, by their ids."""
     opening: bool = False
     """Whether the links will be idle until the users have compiled their programs for it."""
-    popular: bool = False
-    """Whether the relay should keep its pieces in preference to others."""
+    worth: Worth = Worth.USUAL
+    """What it is worth to the relay to keep its pieces."""
     company: UserSet = 0
     """The users whose reads could share its messages, were their files placed for that."""
     stocks: Stocked | None = None

@@ -14,7 +14,7 @@ from codedcache.planning.planner import unreachable
 from codedcache.plans.pieces import Excerpt, Side, ended_shards, piece_loads, side_segments
 from codedcache.plans.plan import Loads, Network
 from codedcache.plans.quotas import Quota, deal
-from codedcache.plans.senders import Neighbour
+from codedcache.plans.senders import Neighbour, hold_all
 from codedcache.scheduling.cuts import Senders, Uplink, choose_cuts
 from codedcache.scheduling.events import Place
 from codedcache.scheduling.links import LINE, Link, Links
@@ -23,6 +23,7 @@ from codedcache.scheduling.reading import LEAST_AHEAD
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.site import Site
 from codedcache.scheduling.speeds import CLEARLY_SLOWER
+from codedcache.shelf import Worth
 
 
 class Choice(NamedTuple):
@@ -120,6 +121,13 @@ class Excerpting:
         """Those that may be asked."""
         user, placed = self.request.opened.user, self.stretch.pattern.t > 0
         return {User(n.user): n for n in self.network.neighbours if placed and n.user != user}
+
+    @property
+    def worth(self) -> Worth:
+        """What it is worth to the site to keep the excerpt."""
+        if hold_all(self.stretch.pattern, (n.user for n in self.network.neighbours)):
+            return Worth.SPARE
+        return Worth.POPULAR if self.site.popular(self.request.file) else Worth.USUAL
 
     @property
     def _reached(self) -> bool:

@@ -36,6 +36,7 @@ from codedcache.scheduling.links import LINE, Link, Links
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.round_keys import RoundKey, round_key_of
 from codedcache.scheduling.site import Site
+from codedcache.shelf import Worth
 
 _MOST_TURNS = 32
 """How many requests or groups are tried for a round, while those before them must wait."""
@@ -256,7 +257,10 @@ class Turns:
             stocks = Stocked(request.opened.site, choice.place, choice.kept)
         part = Part(request.id, request.attempt, choice.step, request.planned, choice.place.stop)
         issued = self._issue(request.opened.site, choice.loads, [(request, part)])
-        return replace(issued, popular=plan.site.popular(request.file), stocks=stocks)
+        near = dict(self._conditions.neighbours.get(request.opened.site, ()))
+        # What a user that shares takes into its cache, the spool need not keep as well.
+        spare = request.opened.filling and request.opened.user in near
+        return replace(issued, worth=Worth.SPARE if spare else plan.worth, stocks=stocks)
 
     def _issue(self, site: str, loads: Loads, parts: list[tuple[ScheduledRequest, Part]]) -> Round:
         links = self._site(site).links

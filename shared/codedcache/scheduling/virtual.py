@@ -35,10 +35,11 @@ from codedcache.scheduling.events import (
     Progressed,
     Refused,
     Round,
+    Stocked,
 )
 from codedcache.scheduling.reading import DEFAULT_KEEP, read_ahead
 from codedcache.scheduling.scheduler import Scheduler
-from codedcache.shelf import DEFAULT_CAPACITY, Shelf
+from codedcache.shelf import DEFAULT_CAPACITY, Shelf, Worth
 
 _REQUEST_SECONDS, _CARRYING_SECONDS, _DECODING_SECONDS = 0.01, 0.01, 0.03
 """About what real nodes take to open a request, to pass a step on, and to decode it."""
@@ -86,8 +87,11 @@ class Caches(Protocol):
 
     def holdings(self, files: Iterable[Shard]) -> Holdings: ...
 
-    def note_read(self, index: int, company: UserSet, at_site: int) -> None:
-        """Take an arrival that has ended. The site's spool has `at_site` bytes of its file."""
+    def note_read(self, index: int, company: UserSet, at_site: int) -> bool:
+        """Take an arrival that has ended, of whose file the site's spool has `at_site` bytes.
+
+        Returns whether the users that share now hold all of that file.
+        """
 
 
 def run_virtual(
@@ -154,7 +158,7 @@ class _Cluster:
         caches: Caches | None,
     ) -> None:
         self._caches, self._open_files = caches, dict[int, Shard]()
-        self._stocked: dict[tuple[str, Shard], dict[Place, int]] = defaultdict(dict)
+        self._stocked: dict[tuple[str, Shard], dict[Place, Stocked]] = defaultdict(dict)
         self._line, self._round_trip = network.site, round_trip
         self._store, self._conditions, self._scheduler = store, conditions, Scheduler(store)
         self._result = VirtualRun([float("inf")] * len(arrivals), [0] * store.servers)
@@ -220,12 +224,12 @@ class _Cluster:
         before = self._result.line
         if isinstance(step, Excerpt):
             if stocks := issued.stocks:
-                self._stocked[site, stocks.place.file][stocks.place] = stocks.size
+                self._stocked[site, stocks.place.file][stocks.place] = stocks
                 pieces = stocks.excerpt.pieces(self._store)
                 self._places.update(
                     {(site, (step.span.row, step.edition, p)): stocks.place for p in pieces}
                 )
-            times = [self._fetch(site, step, p, issued.popular) for p in step.pieces(self._store)]
+            times = [self._fetch(site, step, p, issued.worth) for p in step.pieces(self._store)]
         else:
             times = [self._send(site, issued.loads)]
         for part in parts:
@@ -235,7 +239,7 @@ class _Cluster:
             read.busy_until = max(read.busy_until, self._now, *times) + _DECODING_SECONDS
             self._at(read.busy_until, partial(self._decode, read, issued.number, part))
 
-    def _fetch(self, site: str, step: Excerpt, piece: Piece, popular: bool) -> float:
+    def _fetch(self, site: str, step: Excerpt, piece: Piece, worth: Worth) -> float:
         """When a piece is at the site, whose relay may have it already."""
         spool, key = self._spools[site], (step.span.row, step.edition, piece)
         if key not in spool:
@@ -243,7 +247,7 @@ class _Cluster:
                 site, piece_loads(self._store, step.span, [piece])
             )
         time = self._arriving[site, key]
-        spool.use(key, piece.size, self._now, popular)
+        spool.use(key, piece.size, self._now, worth)
         for dropped in spool.trim(self._now):
             del self._arriving[site, dropped]
             if place := self._places.pop((site, dropped), None):
@@ -274,6 +278,15 @@ class _Cluster:
             read.done, read.decoded = number, min(max(read.decoded, part.stop), read.stop)
             self._read_on(read)
 
+    def _learn(self, caches: Caches, read: _Read, file: Shard) -> None:
+        site = read.arrival.site
+        stocked = self._stocked[site, file].values()
+        if caches.note_read(read.index, read.company, sum(own.size for own in stocked)):
+            for excerpt in (own.excerpt for own in stocked):
+                for piece in excerpt.pieces(self._store):
+                    if (key := (file.row, excerpt.edition, piece)) in self._spools[site]:
+                        self._spools[site].use(key, piece.size, self._now, Worth.SPARE)
+
     def _read_on(self, read: _Read, taken: int = 0) -> None:
         arrival = read.arrival
         if taken:
@@ -288,8 +301,7 @@ class _Cluster:
             self._result.waits[read.index] = self._now - arrival.seconds
             self._events.append(Closed(str(read.index)))
             if (file := self._open_files.pop(read.index, None)) and self._caches:
-                at_site = sum(self._stocked[arrival.site, file].values())
-                self._caches.note_read(read.index, read.company, at_site)
+                self._learn(self._caches, read, file)
             kept = self._kept[arrival.request.user]
             kept.use(arrival.request, read.stop - arrival.request.start, self._now)
             kept.trim(self._now)

@@ -21,6 +21,7 @@ from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Plan
 from codedcache.plans.senders import Neighbour
 from codedcache.plans.validation import require
+from codedcache.shelf import Worth
 from codedcache.wire.nodes import JobId, Seconds
 from codedcache.wire.records import Body, ObjectId, Size, StoredObject
 
@@ -64,8 +65,8 @@ class Assignment(Body):
     """How many requests will fetch the step's bytes, if no later one can use them."""
     edition: int = 0
     """That of its pieces."""
-    popular: bool = False
-    """Whether the relay should keep the step's pieces in preference to others."""
+    worth: Worth = Worth.USUAL
+    """What it is worth to the relay to keep the step's pieces."""
     seconds: Seconds | None = None
     """How soon its neighbours should have sent their parts, if there is any use in hurrying."""
 

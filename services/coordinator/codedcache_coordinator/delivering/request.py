@@ -363,7 +363,7 @@ class OpenRequest:
             announce=tuple(announce),
             readers=readers,
             edition=edition,
-            popular=issued.popular,
+            worth=issued.worth,
             seconds=issued.seconds,
         )
         return assignment.model_dump_json().encode() + b"\n"

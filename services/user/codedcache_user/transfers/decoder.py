@@ -13,9 +13,10 @@ from codedcache.errors import CacheError, DamageError
 from codedcache.execution.inputs import Payload, free_scratch
 from codedcache.execution.receiving import Decoding, Receiver
 from codedcache.identity import User
+from codedcache.shelf import Worth
 from codedcache.web.logs import working_on
 from codedcache.wire.jobs import Assignment
-from codedcache.wire.nodes import DEADLINE, DELIVERY, FILL, POPULAR, READERS
+from codedcache.wire.nodes import DEADLINE, DELIVERY, FILL, READERS, WORTH
 from codedcache_user.fetching.fetcher import Fetcher, Source, Wanted, deadline
 from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.storage.cache import UnitReader
@@ -98,8 +99,8 @@ class Decoder:
             headers[DEADLINE] = deadline(assignment.seconds, self._node.patience)
         if assignment.readers is not None:
             headers[READERS] = str(assignment.readers)
-        if assignment.popular:
-            headers[POPULAR] = "?1"
+        if assignment.worth != Worth.USUAL:
+            headers[WORTH] = assignment.worth.name
         named = assignment.job, assignment.edition
         return Source(assignment.store, assignment.objects, headers, *named)
 
