@@ -140,10 +140,10 @@ class Client:
 
     def pin(self, name: str) -> api.PinStatus:
         """Have every site fetch and keep a file, or a folder if the name ends with a slash."""
-        return self._call(api.PinStatus, "PUT", f"/pins/{url_path(name)}")
+        return self._call(api.PinStatus, "PUT", _pin_path(name))
 
     def unpin(self, name: str) -> None:
-        with self._open("DELETE", f"{self._url}/v1/pins/{url_path(name)}", "coordinator", _QUICK):
+        with self._open("DELETE", f"{self._url}/v1{_pin_path(name)}", "coordinator", _QUICK):
             pass
 
     def deliver(
@@ -316,6 +316,10 @@ class Client:
 
 
 _adapter: Callable[[Any], TypeAdapter[Any]] = remembered(TypeAdapter)
+
+
+def _pin_path(name: str) -> str:
+    return f"/pins/{url_path(name.removesuffix('/'))}" + "/" * name.endswith("/")
 
 
 def _order(model: type[Body], **fields: object) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import asyncio
 import math
 import secrets
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -45,7 +45,7 @@ class Spool:
             disk,
         )
         self._shelf = Shelf[str](capacity, math.inf if lasting else IDLE_SECONDS)
-        self._dropped: deque[int] = deque(maxlen=MOST_DROPPED)
+        self._dropped: OrderedDict[int, None] = OrderedDict()
         self._memory: OrderedDict[str, memoryview] = OrderedDict()
         self._files: dict[str, SpoolFile] = {}
         self._loading: dict[str, asyncio.Task[memoryview]] = {}
@@ -131,6 +131,8 @@ class Spool:
             raise
         finally:
             del self._loading[key]
+        if self._dropped:
+            self._dropped.pop(_number(key), None)
         self._memory[key] = data
         self._in_memory += len(data)
         self._shelf.use(key, len(data), time.monotonic(), worth)
@@ -196,7 +198,9 @@ class Spool:
 
     def _note_dropped(self, key: str) -> None:
         if "/pieces/" in key:
-            self._dropped.append(_number(key))
+            self._dropped[_number(key)] = None
+            if len(self._dropped) > MOST_DROPPED:
+                self._dropped.popitem(last=False)
 
     def _remove_file(self, key: str) -> None:
         if file := self._files.pop(key, None):

@@ -28,6 +28,8 @@ from codedcache.scheduling.reading import SMALL_BYTES
 
 _LEAST_PART = 1 / 4
 """The start of a file is cached alone only if it is this much of the file, or of the cache."""
+_TIE = 1e-9
+"""Of two files with the same count, the one just read stays, whatever the rounding."""
 _REVIEW_READS = 32
 """The pattern is reviewed after this many reads, or after one for every hundred files if more."""
 
@@ -168,7 +170,7 @@ class SiteCaches:
             if saved <= less_saved or cached <= less_cached:
                 continue
             score = self.counts.score_for(reads * (saved - less_saved) / (cached - less_cached))
-            below = Rank(tier, score if tier == Tier.USEFUL else -math.inf)
+            below = Rank(tier, score + _TIE if tier == Tier.USEFUL else -math.inf)
             size = size_of(contents.store, file, portions)
             lowest = self._ranking.lowest(user, size - free, below, own)
             if (room := free + sum(entry.size for entry in lowest)) < size:

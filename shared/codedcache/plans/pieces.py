@@ -137,6 +137,12 @@ class Excerpt:
     edition: int = 0
     """Part of its pieces' URLs. A retry takes a new one, in case a relay's copy is damaged."""
 
+    @property
+    def neighbours(self) -> set[int]:
+        """The users that send any of it."""
+        quotas = (*self.lacking.quotas, *(self.held or Side()).quotas)
+        return {user for user, segments in quotas if segments}
+
     def pieces(self, store: Store) -> list[Piece]:
         return self.side(store, False) + self.side(store, True)
 

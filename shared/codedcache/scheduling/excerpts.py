@@ -10,6 +10,7 @@ from codedcache.coding.store import Store, layout_of
 from codedcache.identity import User
 from codedcache.limits import UNLIMITED
 from codedcache.planning.demand import Stretch, file_offset, stretches
+from codedcache.planning.holdings import user_set
 from codedcache.planning.planner import unreachable
 from codedcache.plans.pieces import Excerpt, Side, ended_shards, piece_loads, side_segments
 from codedcache.plans.plan import Loads, Network
@@ -57,8 +58,10 @@ class Excerpting:
         lacking = side_segments(self.stretch.pattern, False) / self.stretch.pattern.segments
         for place, excerpt in self.site.covering(request.file, request.planned):
             missing = 0.0
+            if not self._senders_hold(excerpt):
+                continue
             if not self.suffices(excerpt):
-                if not (self._reached or self.neighbours):
+                if not (self._reached or (self.neighbours and self._placed(excerpt))):
                     continue
                 missing = (place.stop - place.start) * excerpt.pattern.array.share
             saving = lacking * (min(place.stop, self._wanted) - request.planned) - missing
@@ -68,7 +71,7 @@ class Excerpting:
 
     def suffices(self, excerpt: Excerpt) -> bool:
         """Whether the reader can decode an excerpt from the pieces that the site has of it."""
-        return excerpt.held is not None or self._caches(excerpt)
+        return self._senders_hold(excerpt) and (excerpt.held is not None or self._caches(excerpt))
 
     def choose(self, busy: Collection[Link]) -> Choice:
         """The next excerpt. `busy` servers, which others wait for, are not asked to help."""
@@ -151,10 +154,17 @@ class Excerpting:
 
     def _caches(self, excerpt: Excerpt) -> bool:
         """Whether the reader has the excerpt's held side."""
-        pattern = excerpt.pattern
-        placed = Layer(pattern, (excerpt.span,)) in self.request.holding.layers
-        same = pattern.profile_of(self.request.opened.user) == excerpt.profile
-        return placed and same and self.request.cached
+        same = excerpt.pattern.profile_of(self.request.opened.user) == excerpt.profile
+        return self._placed(excerpt) and same and self.request.cached
+
+    def _placed(self, excerpt: Excerpt) -> bool:
+        """Whether it is cut as the file is cached now. The site may have one from before."""
+        return Layer(excerpt.pattern, (excerpt.span,)) in self.request.holding.layers
+
+    def _senders_hold(self, excerpt: Excerpt) -> bool:
+        """Whether its neighbours could send their pieces again, should the relay have lost any."""
+        users = user_set(excerpt.neighbours)
+        return not users or (self._placed(excerpt) and self.request.holding.users & users == users)
 
     def _new(self, busy: Collection[Link]) -> Excerpt:
         """An excerpt with no cuts yet: around the reader's cache, or of the bare bytes."""
@@ -193,7 +203,7 @@ class Excerpting:
         senders = self._senders(busy, silent)
         which = excerpt.pattern, excerpt.profile, held
         quotas: tuple[Quota, ...] = ()
-        if self.neighbours:
+        if self.neighbours and self._placed(excerpt):
             size = (excerpt.last - excerpt.first) * store.planes * store.file_shards
             near = {n.user: self._uplink(sender) for sender, n in self.neighbours.items()}
             servers = None if self._spares_servers else senders.as_one(store)

@@ -177,7 +177,10 @@ class Fills:
     async def _check(self, site: Site, backlog: Backlog) -> None:
         """Learn what a user's disk has of its entries, and have it delete all else."""
         user, contents = backlog.user, self._log.contents
-        if backlog.strays or backlog.litter:
+        # It may give up more while this waits.
+        litter = -1
+        while litter != len(backlog.litter) and (backlog.strays or backlog.litter):
+            litter = len(backlog.litter)
             await self._cleared(user)
         doubts, distrusted = self._log.doubts[user], self._neighbours.distrusted.pop(user, set())
         for entry in list(contents.taken[user]) if distrusted else ():

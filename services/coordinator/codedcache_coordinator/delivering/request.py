@@ -178,7 +178,8 @@ class OpenRequest:
             self._steps.append((issued, part, source))
             self._planned = part.stop
             self._changed.set()
-            near = (sender.number for sender in issued.loads.senders if isinstance(sender, User))
+            near = {sender.number for sender in issued.loads.senders if isinstance(sender, User)}
+            near |= part.step.neighbours if isinstance(part.step, Excerpt) else set()
             self._relied_on.update(dict.fromkeys([self.ticket.user, *near], issued.number))
             self.company = max(self.company, issued.company, key=int.bit_count)
 
