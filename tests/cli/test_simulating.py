@@ -32,15 +32,28 @@ def test_the_cluster_is_modelled_beside_both_baselines(trace, layout):
 def test_favouring_traffic_sends_only_what_the_user_lacks(tmp_path):
     (tmp_path / "lone.csv").write_text("0,4,film\n")
     report = run_json("replay", tmp_path / "lone.csv", *OPTIONS, "--t", 1, "--favour", "traffic")
-    assert report["codedcache"]["sent_bytes"] == pytest.approx(6_000_000, rel=0.05)
+    assert report["codedcache"]["fill_bytes"] == 8_000_000
+    assert report["codedcache"]["sent_bytes"] - 8_000_000 == pytest.approx(6_000_000, rel=0.05)
+    assert report["saved_bytes"] == 8_000_000 - report["codedcache"]["sent_bytes"]
+    assert report["repaid_seconds"] is None
 
 
 def test_neighbours_that_share_without_limit_send_it_all(tmp_path):
     (tmp_path / "lone.csv").write_text("0,4,film\n")
     report = run_json("replay", tmp_path / "lone.csv", *OPTIONS, "--t", 1, "--share", "unlimited")
-    assert report["codedcache"]["sent_bytes"] == 0
+    assert report["codedcache"]["sent_bytes"] == report["codedcache"]["fill_bytes"] == 8_000_000
     sent = dict.fromkeys("123", 2e6) | {"4": 0}
     assert report["codedcache"]["neighbours"] == pytest.approx(sent, rel=0.05)
+
+
+def test_the_report_gives_the_net_saving_and_the_day_of_repayment(tmp_path):
+    (tmp_path / "days.csv").write_text("0,1,a\n9000,2,b\n90000,2,a\n180000,1,b\n")
+    options = "--cache", "20MB", "--spool", "10MB", "--favour", "traffic"
+    last = run("replay", tmp_path / "days.csv", *OPTIONS, *options).stdout.splitlines()[-1]
+    assert last == (
+        "Net saving beside the site cache alone: 15.3 MiB. The caches are repaid on day 2, "
+        "after 90,000 s."
+    )
 
 
 def test_the_report_says_that_it_is_a_model(trace):

@@ -3,8 +3,10 @@
 import os
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 
 import pytest
 
@@ -237,6 +239,37 @@ def test_a_fill_goes_on_where_it_stopped(tmp_path):
         before = sent(cluster)
         assert cluster.http("GET", "1", "/files/file-0").content == files["file-0"]
         assert sent(cluster) == before
+
+
+def test_a_fill_rests_while_readers_want_the_line_and_still_ends(tmp_path):
+    with cluster_in(tmp_path, Store(), ["1"], proxied=["A"]) as cluster:
+        cluster.put({"large": 12 * MIB})
+        asked, stop = [], threading.Event()
+
+        def note(chunk):
+            if b"codedcache-fill" in chunk.lower():
+                asked.append(time.monotonic())
+                time.sleep(0.1)
+
+        def read():
+            for _ in range(2000):
+                cluster.client.deliver({1: "small"}, scheme="uncoded")
+                if stop.wait(0.05):
+                    return
+
+        cluster.put({"small": 1000})
+        cluster.proxies["A"].on_request = note
+        cluster.kill("1")
+        cluster.start("1", cache="13MiB")
+        with ThreadPoolExecutor(1) as pool:
+            reading = pool.submit(read)
+            eventually(cluster.client.deliveries)
+            cluster.client.pin("large")
+            eventually(lambda: cluster.client.status().pins[0].arrived_bytes)
+            stop.set()
+            reading.result()
+        # A rest cannot be shorter than it was meant to be, however busy the machine is.
+        assert max(later - earlier for earlier, later in pairwise(asked)) >= 1
 
 
 @pytest.mark.parametrize("site", [False, True])

@@ -108,7 +108,7 @@ def test_a_placement_gives_way_to_what_is_read_but_deliver_does_not_count(tmp_pa
 
 @pytest.mark.extra
 def test_a_weight_has_a_file_fetched_before_anyone_reads_it(tmp_path):
-    with learning(tmp_path) as cluster:
+    with learning(tmp_path, coordinator={"settle": 0}) as cluster:
         stored(cluster, "abc")
         cluster.client.amend("b", weight=10)
         eventually(lambda: (held(cluster, 1), held(cluster, 2)) == ("b", "b"))

@@ -12,6 +12,7 @@ from codedcache.planning.holdings import UserSet, user_set
 from codedcache.plans.senders import Neighbour
 from codedcache.shelf import DEFAULT_CAPACITY, POPULAR_SHARE
 from codedcache.units import format_size
+from codedcache.web.clock import awake
 from codedcache.wire.api import PinStatus
 from codedcache.wire.nodes import users_named
 from codedcache.wire.records import RowVersion
@@ -72,9 +73,9 @@ class Sites:
         self._counts, self._pins = counts, pins
         self._nodes, self._neighbours, self._spools = nodes, neighbours, spools
         self.known: dict[str, Site] = {}
-        self._weights: dict[str, float] | None = None
+        self._weights: dict[str, float] = {}
         """Each file's weight over the mean, unless they are all the same."""
-        self._weighed_by, self._weighings = segment_log.placed, 0
+        self._weighed_by, self._weighings, self._reweigh = segment_log.placed, 0, True
         catalogue.on_change.append(self._row_changed)
 
     @property
@@ -185,7 +186,7 @@ class Sites:
             return
         site.settled = settled
         for name, weight in weights.items():
-            if weight and name not in caches.counts.scores:
+            if weight and name in self._catalogue.slots and name not in caches.counts.scores:
                 caches.set_count(name, weight)
         # A placement has taken the weights into account itself.
         heavy = [n for n, w in weights.items() if w > 1] * (self.learning and not self._log.placed)
@@ -195,7 +196,10 @@ class Sites:
 
     def _relative_weights(self) -> dict[str, float]:
         catalogue, placed = self._catalogue, self._log.placed
-        if self._weights is None or self._weighed_by is not placed:
+        # In the middle of a run of uploads, the mean says little.
+        still = awake() - catalogue.changed >= self._policy.settle
+        if (self._reweigh and still) or self._weighed_by is not placed:
+            self._reweigh = False
             given = placed.order.weights if placed else {}
             weights = {name: catalogue.file(slot).weight for name, slot in catalogue.slots.items()}
             weights |= {
@@ -215,4 +219,6 @@ class Sites:
         if changed:
             # A file's count starts anew from a new weight.
             self._counts.forget(changed)
-            self._weights = None
+            self._reweigh = True
+            for name in changed:
+                self._weights.pop(name, None)
