@@ -32,7 +32,7 @@ def zipf(_: Options) -> Results:
 
 def packages(options: Options) -> Results:
     source, trace = traces.packages(options)
-    return _with_uncoded("life_packages", Life(trace, 0.05)) | {"life_packages_source": source}
+    return _compared("life_packages", Life(trace, 0.05)) | {"life_packages_source": source}
 
 
 def shared(_: Options) -> Results:

@@ -170,25 +170,27 @@ def test_a_user_whose_disk_is_too_small_holds_what_fits_and_says_so(tmp_path):
 def test_reads_do_not_notice_a_new_placement_and_no_neighbour_is_blamed(tmp_path):
     settings = {user: {"share": "unlimited", "keep": 0} for user in "1234"}
     with cluster_in(tmp_path, Store(), list("1234"), node_options=settings) as cluster:
-        files, stop = library(cluster, 16, 2 * MIB), threading.Event()
+        files, stop, done = library(cluster, 16, 2 * MIB), threading.Event(), []
         cluster.client.place(t=2)
 
         def read(user):
             for name in list(files)[int(user) :] * 50:
                 assert cluster.http("GET", user, f"/files/{name}").content == files[name]
+                done.append(name)
                 if stop.is_set():
                     return
 
         with ThreadPoolExecutor(2) as pool:
             readers = [pool.submit(read, user) for user in "13"]
             for t in (1, 3, 2):
+                before = len(done)
+                eventually(lambda before=before: len(done) > before + 4)
                 assert len(cluster.client.place(t=t).cache_bytes) == 4
             stop.set()
             for reader in readers:
                 reader.result()
-        reports = cluster.http("GET", "coordinator", "/v1/deliveries?limit=200").json()
-        assert len(reports) > 6
-        assert not [u["retries"] for r in reports for u in r["users"].values() if u["retries"]]
+        # A node logs each attempt at a read that fails.
+        assert not [user for user in "1234" if "WARNING" in cluster.log(user)]
         assert [problem_of(cluster, user) for user in "1234"] == [None] * 4
 
 

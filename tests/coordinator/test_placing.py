@@ -38,6 +38,9 @@ class InstantFills:
         log.mark(user, Mark(log.placed.newest, log.placed.budget))
         return Backlog(user)
 
+    def count_under(self, job):
+        pass
+
     def wake(self):
         pass
 

@@ -21,6 +21,7 @@ from codedcache.wire.api import NodeStatus
 from codedcache.wire.nodes import Heartbeat, Welcome
 from codedcache.wire.sites import Policy
 from codedcache_coordinator.caching.choosing import Chooser
+from codedcache_coordinator.caching.dispatch import Dispatcher
 from codedcache_coordinator.caching.fills import Fills
 from codedcache_coordinator.caching.pins import Pins
 from codedcache_coordinator.caching.placing import Placing
@@ -106,12 +107,11 @@ class Serving:
         known = policy, catalogue, log, self.counts, self.pins
         self.sites = sites = Sites(*known, nodes, neighbours, self.spools)
         self._rounds.on_line = sites.note_line
-        chooser, cleared = (
-            Chooser(policy, log, self.pins, sites),
-            partial(self._rounds.cleared, patience),
-        )
-        working = nodes, neighbours, commands, servers, activities, background, cleared
-        self._fills = fills = Fills(policy, log, sites, chooser, *working)
+        chooser = Chooser(policy, log, self.pins, sites)
+        cleared = partial(self._rounds.cleared, patience)
+        self._dispatcher = Dispatcher(log, sites, chooser, neighbours, commands, servers, cleared)
+        running = self._dispatcher, nodes, servers, activities, background
+        self._fills = fills = Fills(policy, log, sites, chooser, *running)
         self.placing = Placing(
             patience, catalogue, log, nodes, sites, fills, servers, lambda: self.deliveries.window
         )
@@ -144,7 +144,7 @@ class Serving:
         reading = self.deliveries, self.requests, self._rounds
         return [
             deliveries.router(self.deliveries, self.reports, self._traffic),
-            between_nodes.router(hear, self._roster, self._commands, self._fills, *reading),
+            between_nodes.router(hear, self._roster, self._commands, self._dispatcher, *reading),
         ]
 
     def users(self) -> list[NodeStatus]:

@@ -9,9 +9,10 @@ users carry its decisions out. Start at `fills`, whose loop drives the rest.
     pins.py       the files that the operator wants at every site
     usage.py      reads and pins, as the listings show them
     sites.py      each site's users, their budgets, and what they have read
-    choosing.py   what each user is to fetch and to give up, which goes into its …
-    backlog.py    … backlog
+    choosing.py   what each user is to fetch and to give up
+    backlog.py    what one user has still to do
     batches.py    the next stripes of a backlog, and the way in which each is fetched
     fill_jobs.py  those as a job for the user's node
-    fills.py      giving out the jobs, and noting how they end
+    dispatch.py   sending a job, and noting how it ends
+    fills.py      the loop that starts each user's next job
 """

@@ -13,6 +13,8 @@ from codedcache_coordinator.records.segment_log import Mark, Placed
 FROM_SITE = -1
 """Stands in for a home, for the files that the site's spool has."""
 _FIRST_JOB_BYTES, _LEAST_JOB_BYTES, _MOST_JOB_BYTES = 4 << 20, 64 << 10, 64 << 20
+_MOST_WAITING = 64
+"""Each file from the spool is a request, and a run of small ones must not crowd out the reads."""
 JOB_SECONDS = 2
 """Jobs are sized to take from half of this up to this. A read never queues behind more."""
 
@@ -90,10 +92,15 @@ class Backlog:
             if not self.queues[due.home]:
                 del self.queues[due.home]
 
-    @property
-    def waiting_at_site(self) -> int:
-        """The bytes that it has yet to take from the site's spool."""
-        return sum(entry.size for entry in self.queues.get(FROM_SITE, ()))
+    def strike(self, entry: Entry) -> None:
+        """Remove an entry that will not be fetched after all."""
+        self.total -= entry.size * (entry in self.dues)
+        self.remove(entry)
+
+    def lags(self, spool: int) -> bool:
+        """Whether it has so much to take from a spool that a further file would be gone by then."""
+        waiting = self.queues.get(FROM_SITE, ())
+        return len(waiting) > _MOST_WAITING or sum(entry.size for entry in waiting) > spool
 
     def put_last(self, entry: Entry) -> None:
         if due := self.dues.get(entry):

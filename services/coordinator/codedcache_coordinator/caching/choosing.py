@@ -27,6 +27,7 @@ class Chooser:
         self.backlogs: dict[int, Backlog] = {}
         self._unlearnt: object = None
         segment_log.on_void.append(self._void)
+        self._contents.on_change.append(self._changed)
 
     def backlog(self, user: int) -> Backlog:
         if user not in self.backlogs:
@@ -67,8 +68,7 @@ class Chooser:
             self.give_up(backlog, entry)
 
     def abandon(self, backlog: Backlog, entry: Entry) -> None:
-        backlog.total -= entry.size * (entry in backlog.dues)
-        backlog.remove(entry)
+        backlog.strike(entry)
         self.give_up(backlog, entry)
 
     def give_up(self, backlog: Backlog, entry: Entry) -> None:
@@ -149,14 +149,11 @@ class Chooser:
             on_word = site.offered.pop(key)
             if not (file := self._contents.files.get(key)):
                 continue
-            offer, at_site = (
-                site.caches.offer(file, on_word=on_word),
-                self._sites.at_site(site, file),
-            )
+            offer = site.caches.offer(file, on_word=on_word)
+            at_site = self._sites.at_site(site, file)
             for user in site.caches.budgets:
                 backlog = self.backlogs[user]
-                # One that is this far behind would find the file gone from the spool.
-                if not on_word and backlog.waiting_at_site > site.spool:
+                if not on_word and backlog.lags(site.spool):
                     continue
                 if not (move := site.caches.move(user, offer, at_site)):
                     continue
@@ -192,9 +189,11 @@ class Chooser:
             self._log.look_again(user)
         retire(self._contents, learnt)
 
+    def _changed(self, entry: Entry) -> None:
+        for backlog in self.backlogs.values() if entry.id not in self._contents.entries else ():
+            backlog.strike(entry)
+
     def _void(self, entry: Entry) -> None:
         for backlog in self.backlogs.values():
-            backlog.total -= entry.size * (entry in backlog.dues)
-            backlog.remove(entry)
             # Its row is gone, and with it the names of its units. A check deletes them.
             backlog.strays |= has(entry.holders | entry.coming, backlog.user)

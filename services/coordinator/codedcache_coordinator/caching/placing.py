@@ -66,7 +66,8 @@ class Placing:
             started, job = time.monotonic(), Job(self._servers)
             users = order.users or self._count_users()
             await self._choose(job.id, order, users)
-            self._fills.counted, joined = job, self._nodes.users()
+            self._fills.count_under(job)
+            joined = self._nodes.users()
             expected = range(1, users + 1) if order.users or users > len(joined) else ()
             errors = await self._await_fills(
                 {*expected, *joined} - set(map(int, self._nodes.retired))

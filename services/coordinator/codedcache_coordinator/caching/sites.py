@@ -116,11 +116,14 @@ class Sites:
             self._offer_wanted(site)
 
     def limit(self, user: int) -> int:
-        """What a user's owner lets it cache, or else what the operator's placement gives it."""
+        """What a user's owner lets it cache, or else what the operator's placement gives it.
+
+        With neither, it keeps what it has, in case `--cache` has only been forgotten.
+        """
         beat = self._nodes.known[str(user)].heartbeat
         if beat.cache is not None:
             return beat.cache // len(users_named(beat.name))
-        return self._log.placed.budget if self._log.placed else 0
+        return self._log.placed.budget if self._log.placed else self._log.contents.used[user]
 
     def budget(self, user: int) -> int:
         """Its limit, or less if its disk is short. Nothing is given up for that, though."""

@@ -26,7 +26,7 @@ from codedcache.wire.nodes import (
     Verdict,
     Welcome,
 )
-from codedcache_coordinator.caching.fills import Fills
+from codedcache_coordinator.caching.dispatch import Dispatcher
 from codedcache_coordinator.cluster.admission import AnyHeartbeat
 from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.roster import Roster
@@ -62,7 +62,7 @@ def router(
     hear: Callable[[Heartbeat, bool], Awaitable[Welcome]],
     roster: Roster,
     commands: Commands,
-    fills: Fills,
+    fills: Dispatcher,
     deliveries: Deliveries,
     requests: OpenRequests,
     rounds: Rounds,
