@@ -2,6 +2,7 @@
 
 Start at `plan_delivery` in `planner.py`, which turns requests into a plan. With it go:
 
+    holdings.py   who holds what of the requested files
     demand.py     which columns of which layers each request needs
     vetting.py    the check that another package's scheme can be decoded
     network.py    link speeds and missing servers, from what people type

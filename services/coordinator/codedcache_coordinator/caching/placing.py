@@ -18,7 +18,6 @@ from codedcache.learning.orders import (
     adopt,
     extend,
     ordered,
-    placement_of,
     retire,
     unseated,
     with_patterns,
@@ -108,8 +107,10 @@ class Placing:
         await self._nodes.expect(map(str, range(1, users + 1)))
 
     def _count_users(self) -> int:
-        """The users that have joined. A few gaps in the last placement's numbers count too, since
-        closing them would change every cache."""
+        """The users that have joined, and a few gaps that have opened in their numbers.
+
+        Closing those would change every cache.
+        """
         joined, before = self._nodes.users(), self._log.placed.users if self._log.placed else 0
         if not joined:
             raise ConflictError("No user has joined; start the users first.")
@@ -119,19 +120,16 @@ class Placing:
         """Plan a placement and make its entries. With no `identifier`, the last one is renewed."""
         self.check(order)
         catalogue, log, last = self._catalogue, self._log, self._log.placed
-        version, before = catalogue.version, ordered(log.contents)
+        version = catalogue.version
         rows = [
             catalogue.row_sizes[r.version]
             for _, r in sorted(catalogue.rows.items())
             if any(r.files)
         ]
         sized = order.t is None and order.array is None
-        cache = self._usual_cache() if sized and order.cache is None else order.cache
-        weights, coded, previous = (
-            self._weights(order.weights),
-            self._window() > 0,
-            placement_of(before),
-        )
+        if (cache := order.cache) is None and sized:
+            cache = last.cache if last and not identifier else self._usual_cache()
+        weights, coded, previous = self._weights(order.weights), self._window() > 0, log.placement
         choose = partial(plan_placement, cache=cache, t=order.t, array=order.array, coded=coded)
         choose = partial(choose, scheme=order.scheme, weights=weights, previous=unseated(previous))
         placement = await asyncio.to_thread(choose, self._store, rows, users)
@@ -162,6 +160,7 @@ class Placing:
             version=version,
             order=order,
             basis=basis if identifier or not last else last.basis,
+            cache=cache,
             budget=budget if sized else sum(entry.size for entry in ordered(log.contents)),
             newest=log.contents.newest,
         )

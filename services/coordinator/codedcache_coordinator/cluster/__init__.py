@@ -3,6 +3,7 @@
 nodes        hearing their heartbeats, and calling them by name; start here
 node         what is known of one process, and the probe of its address
 admission    whether a node's folder belongs with this catalogue
+roster       the numbers of the users that have names
 neighbours   the users that share their caches
 blame        noting who was at fault in a failed read or fill
 commands     giving users work through their feeds

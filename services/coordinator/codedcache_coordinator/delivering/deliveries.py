@@ -20,7 +20,6 @@ from codedcache.errors import (
     ShortageError,
     UnavailableError,
 )
-from codedcache.learning.orders import ordered, placement_of
 from codedcache.limits import MAX_WAVE
 from codedcache.planning.network import parse_network
 from codedcache.planning.planner import check_delivery
@@ -79,9 +78,7 @@ class Deliveries:
         """Have each user save its file, and report when the last has ended."""
         store = self._catalogue.store
         network = parse_network(store, order.down, order.links, order.site_link)
-        check_delivery(
-            store, placement_of(ordered(self._segment_log.contents)), order.scheme, network
-        )
+        check_delivery(store, self._segment_log.placement, order.scheme, network)
         speeds = network.speeds if order.links else ()
         options = PlanOptions(order.scheme, network.down, speeds, network.site, order.favour)
         await self._admit([asked.user for asked in order.requests])

@@ -4,7 +4,9 @@
     tombstones    the dates that deleted files had
     spellings     names that differ only in their Unicode form
     slots         choosing where a new file goes
-    segment_log   the placement, and which users hold it
+    segment_log   what each user holds of each file, and the operator's placement
+    entry_table   its entries as rows of the database
+    read_counts   how often each site has read each file
     database      the SQLite file under the catalogue and the segment log
     growth        how both change when the store gets another data server
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
+from codedcache.coding.placement import Placement
 from codedcache.execution.units import cache_bytes
 from codedcache.learning.contents import Contents
 from codedcache.learning.entries import Entry, File
-from codedcache.learning.orders import adopt
+from codedcache.learning.orders import adopt, ordered, placement_of
 from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.placing import scheme_of, still_valid
 from codedcache.wire.api import PlacementOrder
@@ -40,6 +41,8 @@ class Placed(BaseModel):
     """What the operator asked for."""
     basis: str = ""
     """A hash of all else that it depends on, except for the files."""
+    cache: str | int | None = None
+    """The order's cache size, or what the users' own sizes made it."""
     budget: int
     """The bytes that it gives each user."""
     newest: int
@@ -73,6 +76,7 @@ class SegmentLog:
         self.on_void: list[Callable[[Entry], None]] = []
         """Called with each entry whose file has been replaced or deleted, before it is removed."""
         self._unsaved, self._converted = False, False
+        self._placement: Placement | None = None
         saved = database.load_fact("placement")
         self.placed: Placed | None = None
         if saved:
@@ -82,6 +86,13 @@ class SegmentLog:
             if entry.coded and any(s.row not in catalogue.versions for s in entry.coded.spans):
                 contents.remove(entry)
         catalogue.on_change.append(self._row_changed)
+
+    @property
+    def placement(self) -> Placement:
+        """The ordered entries, as the placement of whole rows that they come from."""
+        if self._placement is None:
+            self._placement = placement_of(ordered(self.contents))
+        return self._placement
 
     def files_of(self, row: RowVersion) -> list[File]:
         """The files of a row that are not empty. The row may have been replaced."""
@@ -130,7 +141,7 @@ class SegmentLog:
 
     def replace(self, placed: Placed, *, anew: bool) -> None:
         """Note a placement whose entries have been made. With `anew`, all start on it afresh."""
-        self.placed, self._unsaved = placed, True
+        self.placed, self._unsaved, self._placement = placed, True, None
         if anew:
             self.marks.clear()
 
@@ -166,6 +177,7 @@ class SegmentLog:
         self._unsaved = True
 
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
+        self._placement = None
         before, after = (self.files_of(row) if row else [] for row in (old, new))
         for entry in self.contents.update(before, after):
             for listener in self.on_void:
