@@ -20,10 +20,14 @@ def test_learning_costs_nothing_and_is_repaid_by_the_first_hit():
 
 
 def test_a_placement_starts_in_debt_by_what_it_sends():
-    """Each read saves half a file, and the placement has sent two."""
+    """It sends two files. The first two reads save half a file each, and leave the rest spooled."""
     both = model("abababab", t=1)
-    assert (both.codedcache.filled, both.saved_bytes, both.repaid) == (2 * SIZE, 2 * SIZE, 4)
-    assert model("abab", t=1).repaid is None
+    assert (both.codedcache.filled, both.saved_bytes, both.repaid) == (2 * SIZE, 5 * SIZE, 3)
+    assert model("aba", t=1).repaid is None
+
+
+def test_the_spool_keeps_a_file_overnight_as_a_sites_does():
+    assert model("aa", cache="0%").codedcache.sent_bytes == SIZE
 
 
 def test_files_that_are_read_once_cost_nothing_extra():

@@ -1,12 +1,13 @@
 """The scheduler on a virtual clock, with a model of the links, the relay and the users' nodes.
 
 Links send what is asked of them in order, at their speeds, and the line may be long. A relay
-fetches each bundle once, and keeps pieces by the real rule. Nodes cost a fixed time for each
+fetches each bundle once, and keeps pieces by a site's rule. Nodes cost a fixed time for each
 request and each step, and none for the bytes themselves, so this is a cluster whose processors are
 no limit.
 """
 
 import heapq
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -174,10 +175,12 @@ class _Cluster:
         self._events: list[Event] = []
         self._reads: dict[str, _Read] = {}
         self._free: dict[Hashable, float] = defaultdict(float)
-        self._spools = {site: Shelf[Hashable](size) for site, size in conditions.spools.items()}
+        self._spools = {
+            site: Shelf[Hashable](size, math.inf) for site, size in conditions.spools.items()
+        }
         self._arriving: dict[tuple[str, Hashable], float] = {}
         self._places: dict[tuple[str, Hashable], Place] = {}
-        self._kept: dict[int, Shelf[Request]] = defaultdict(lambda: Shelf(keep))
+        self._kept: dict[int, Shelf[Request]] = defaultdict(lambda: Shelf(keep, math.inf))
         for index, arrival in enumerate(arrivals):
             self._at(arrival.seconds + _REQUEST_SECONDS, partial(self._open, index, arrival))
 
