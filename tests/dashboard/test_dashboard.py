@@ -50,7 +50,8 @@ def urls(page):
 
 
 def fetches(page, path):
-    return sum(url.path == path for url in urls(page))
+    """With a query, such as that for the most read files, it is another and shorter list."""
+    return sum(url.path == path and not url.query for url in urls(page))
 
 
 def the_page_needs_the_token_and_limits_its_sources(cluster):
