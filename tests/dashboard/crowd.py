@@ -47,6 +47,8 @@ def script():
           orders.push(JSON.parse(options.body));
           return Response.json({{detail: "Noted."}}, {{status: 409}});
         }}
+        const most = url.searchParams.get("most_read");
+        if (most) return Response.json(answers[url.pathname].slice(0, most));
         return url.pathname in answers ? Response.json(answers[url.pathname]) : real(url, options);
       }};
     }}"""
