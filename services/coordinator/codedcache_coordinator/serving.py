@@ -109,7 +109,9 @@ class Serving:
         self._rounds.on_line = sites.note_line
         chooser = Chooser(policy, log, self.pins, sites)
         cleared = partial(self._rounds.cleared, patience)
-        self._dispatcher = Dispatcher(log, sites, chooser, neighbours, commands, servers, cleared)
+        self._dispatcher = Dispatcher(
+            log, sites, chooser, neighbours, commands, servers, blame, cleared
+        )
         running = self._dispatcher, nodes, servers, activities, background
         self._fills = fills = Fills(policy, log, sites, chooser, *running)
         self.placing = Placing(

@@ -12,9 +12,10 @@ from prometheus_client import CollectorRegistry
 from codedcache.errors import NotFoundError, UnavailableError
 from codedcache.names import url_path
 from codedcache.web.app import BINARY, create_app
+from codedcache.web.folder import saved_name
 from codedcache.wire.api import FileInfo
 from codedcache_user.commands import Commands
-from codedcache_user.enrolling import enrolling, label_of, number_of
+from codedcache_user.enrolling import enrolling, label_of
 from codedcache_user.library.routes import RULES, library_routes
 from codedcache_user.node import Settings, UserNode
 from codedcache_user.sharing.routes import add_sharing_routes
@@ -23,7 +24,8 @@ __all__ = ["Settings", "build"]
 
 
 def build(settings: Settings, url: str) -> FastAPI:
-    label, number = label_of(settings), number_of(settings)
+    label = label_of(settings)
+    number = saved_name(settings.data_dir, "user") if label else settings.name
     if label and not number:
         return enrolling(settings, label)
     metrics, settings = CollectorRegistry(), settings.model_copy(update={"name": number})

@@ -19,7 +19,7 @@ from codedcache.tokens import user_token
 from codedcache.web.addresses import checked_url
 from codedcache.web.app import create_app
 from codedcache.web.background import Background
-from codedcache.web.folder import Folder, saved_name
+from codedcache.web.folder import Folder
 from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.wire.api import UserNumber
@@ -40,11 +40,6 @@ def label_of(settings: Settings) -> str | None:
     if len(label) > _LONGEST_LABEL or not label.isprintable():
         raise UsageError(f"A user's --name may have up to {_LONGEST_LABEL} printable characters.")
     return label
-
-
-def number_of(settings: Settings) -> str | None:
-    """The node's number or range, if it has been given one or has enrolled."""
-    return saved_name(settings.data_dir, "user") if label_of(settings) else settings.name
 
 
 def enrolling(settings: Settings, label: str) -> FastAPI:

@@ -55,10 +55,10 @@ def site_cache(
     A read of a cached file takes no time, and a read of a file that is on its way shares that
     fetch.
     """
-    return _serve(reads, files, links, _Cache(capacity))
+    return _serve(reads, files, links, LruCache(capacity))
 
 
-class _Cache:
+class LruCache:
     """A cache of whole files that drops the least recently used.
 
     A file that is larger than the cache is not kept, and displaces nothing.
@@ -92,7 +92,7 @@ class _Fetch:
 
 
 def _serve(
-    reads: Sequence[Read], files: Mapping[str, Stored], links: Links, cache: _Cache | None
+    reads: Sequence[Read], files: Mapping[str, Stored], links: Links, cache: LruCache | None
 ) -> Served:
     """Jump from event to event, each the end of a fetch or the start of a read.
 

@@ -122,7 +122,7 @@ class PlacementReport(Answer):
     users: int
     layers: list[LayerInfo]
     cache_bytes: dict[str, int]
-    """By user: the bytes on its disk. A user whose cache is not filled is absent."""
+    """By user: the bytes of what it holds, by the segment log. One that is not filled is absent."""
     stale_rows: int = 0
     """Rows that were added or changed since, and are served as uncached."""
     missed: dict[str, str] = {}

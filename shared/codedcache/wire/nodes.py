@@ -98,7 +98,7 @@ class Heartbeat(BaseModel):
     damaged: Annotated[list[ObjectId], Field(max_length=MOST_REPORTED)] = []
     """The objects that a storage server has lately failed to read."""
     progress: dict[str, int] = {}
-    """The bytes done so far, by request or by job and user."""
+    """The bytes done so far, by request."""
     sent: Count = 0
     """The payload that a node has sent for deliveries since it started."""
     filled: Count = 0

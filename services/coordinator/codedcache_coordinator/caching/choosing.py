@@ -48,8 +48,6 @@ class Chooser:
     def begin(self, site: Site, backlog: Backlog, due: Due) -> bool:
         """Reserve the room for an entry that has not been begun, or else strike it off."""
         entry, user, contents = due.entry, backlog.user, self._contents
-        if due.reached != (0, 0):
-            return True
         if entry in contents.taken[user]:
             file = entry.file
             late = file and self._sites.at_site(site, file) < due.pays_from

@@ -41,11 +41,12 @@ class Dispatcher:
         neighbours: Neighbours,
         commands: Commands,
         servers: Servers,
+        blame: Blame,
         cleared: Callable[[int], Awaitable[None]],
     ) -> None:
         self._log, self._sites, self._chooser = segment_log, sites, chooser
         self._neighbours, self._commands, self._servers = neighbours, commands, servers
-        self._cleared, self._blame = cleared, Blame(segment_log, neighbours, servers)
+        self._cleared, self._blame = cleared, blame
         self.counted = Job(servers)
         """What the servers count the fills under."""
         self._edition = secrets.randbits(32)

@@ -213,5 +213,5 @@ def _waves(requests: list[OpenRequest]) -> list[list[OpenRequest]]:
     if len(requests) <= MAX_WAVE:
         return [requests]
     turns: dict[int, count[int]] = defaultdict(count)
-    queue = sorted(requests, key=lambda request: next(turns[request.ticket.user]))
-    return [queue[at : at + MAX_WAVE] for at in range(0, len(queue), MAX_WAVE)]
+    ordered = sorted(requests, key=lambda request: next(turns[request.ticket.user]))
+    return [ordered[at : at + MAX_WAVE] for at in range(0, len(ordered), MAX_WAVE)]

@@ -104,11 +104,8 @@ class Delivery:
         # The bound must allow for every cache that anything came from.
         up = Network(tuple(sorted(down)), neighbours=tuple(Neighbour(int(k)) for k in shared))
         rows = {request.row.version: request.row_sizes for request in self._requests}
-        asked, held, near = (
-            [],
-            dict[Shard, Holding](),
-            [neighbour.user for neighbour in up.neighbours],
-        )
+        asked, held = [], dict[Shard, Holding]()
+        near = [neighbour.user for neighbour in up.neighbours]
         for request in (r for r in self._requests if r.file and up.reaches(store, r.file.home)):
             assert request.file is not None
             shard, user = request.file.shard, request.ticket.user

@@ -153,7 +153,7 @@ class Catalogue:
     def check_free(self, name: str) -> None:
         """Refuse a name that would be both a file and a folder, as `a` would beside `a/b`."""
         blocking = [folder for folder in folders_of(name) if folder in self.slots]
-        if blocking or self._folders[name]:
+        if blocking or self.is_folder(name):
             raise ConflictError(
                 f"{(blocking or [name])[0]!r} cannot be both a file and a folder; "
                 "choose another name."
