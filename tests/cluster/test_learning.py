@@ -72,6 +72,33 @@ def test_the_most_read_files_are_cached_for_nothing_and_outlast_a_backup_and_a_r
 
 
 @pytest.mark.extra
+@pytest.mark.parametrize("store", [Store(2, 2), Store(3, 2, "msr", "striped")], ids=str)
+def test_a_file_of_several_stripes_is_cached_from_the_spool_in_whole_or_in_part(tmp_path, store):
+    size, settings = 20_000_003, {"1": {"cache": "32MiB"}, "2": {"cache": "11MiB"}}
+    with cluster_in(tmp_path, store, list("12"), node_options=settings) as cluster:
+        data = cluster.put({"film": size})["film"]
+        assert cluster.http("GET", "1", "/files/film").content == data
+        eventually(lambda: all(node.stored_bytes for node in cluster.client.status().nodes[-2:]))
+        assert not any(cluster.metric("filled_bytes_total", name) for name in store.names)
+        report = cluster.client.deliver({1: "film", 2: "film"}, scheme="uncoded")
+        assert [(user.verified, user.retries) for user in report.users.values()] == [(True, [])] * 2
+        assert report.users["1"].received_bytes == 0
+        assert report.users["2"].received_bytes == pytest.approx(size - (11 << 20), rel=0.05)
+
+
+@pytest.mark.extra
+def test_a_download_that_a_crash_left_half_written_is_deleted_at_the_next_start(tmp_path):
+    with cluster_in(tmp_path, users=["1"]) as cluster:
+        cluster.kill("1")
+        (left := cluster.user_folder(1) / "staging" / "half").parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        left.touch()
+        cluster.start("1")
+        assert not left.exists()
+
+
+@pytest.mark.extra
 def test_users_that_share_are_one_large_cache(tmp_path):
     with learning(tmp_path, list("123"), user=ROOM | {"share": "unlimited"}) as cluster:
         stored(cluster, "abcdef")

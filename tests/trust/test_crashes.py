@@ -131,6 +131,7 @@ def test_a_kill_during_a_placement_is_made_good(cluster, victim, node, marker):
     report = delivered(cluster, cluster.files, {1: "a", 2: "b"})
     assert not any(user.retries for user in report.users.values())
     assert payload(report) < 1.05 * SIZE
+    assert not list(cluster.user_folder(1).glob("staging/*"))
     assert not list(cluster.user_folder(1).glob("partial/*"))
     audit(cluster, cluster.files)
 

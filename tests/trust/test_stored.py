@@ -1,5 +1,6 @@
 """Clusters that earlier releases stored."""
 
+import re
 import tarfile
 from itertools import product
 
@@ -35,6 +36,7 @@ def test_a_stored_cluster_opens_with_its_caches_and_its_records(archive, tmp_pat
             assert outcome.received_bytes == pytest.approx(len(FILES[name]) / 2, rel=0.02)
         report = delivered(cluster, FILES, {1: names[0], 2: names[1]}, down=["A", "B"])
         assert not any(user.retries for user in report.users.values())
+        assert not re.search("fetched [1-9]", cluster.log("1-2"))
         wipe(cluster, "coordinator")
         cluster.start("coordinator")
         eventually(lambda: all(node.url for node in cluster.client.status().nodes))

@@ -50,12 +50,11 @@ async def fill(node: UserNode, user: int, identifier: str) -> Result:
     errands = await disk.reading.compute(partial(stock.lacking, cache, job))
     size = sum(run.unit.bytes_in(run.stripes) for _, runs in errands for run in runs)
     async with node.budget.reserving(size, counted=False) as reservation:
-        fetching = _Fetching(node, user, job, reservation)
-        await fetching.run(errands)
+        received = await _Fetching(node, user, job, reservation).run(errands)
     # From now on the node must not join another cluster, such as a coordinator's that was wiped.
     await node.look()
     return_freed_memory()
-    log.info("User %d fetched %d bytes for its cache.", user, size)
+    log.info("User %d fetched %d bytes for its cache.", user, received)
     return Result(present=present)
 
 
@@ -67,18 +66,21 @@ class _Fetching:
         self._source = Source(job.store, job.objects, {FILL: job.id}, edition=job.edition)
         self._filler, self._fetcher = Filler(job.store, user, job.lost), node.fetcher()
 
-    async def run(self, errands: _Errands) -> None:
+    async def run(self, errands: _Errands) -> int:
+        """Returns the bytes that it has received."""
+        read = 0
         # Each data server's files go by themselves, so that all the uplinks are busy at once.
         by_home: dict[int, list[tuple[Errand, Run]]] = defaultdict(list)
         for errand, runs in errands:
             if errand.file:
-                await read_into(self._node, self._user, errand.file, runs, self._write)
+                read += await read_into(self._node, self._user, errand.file, runs, self._write)
                 continue
             for run in runs:
                 by_home[run.unit.unit[0].home].append((errand, run))
         borrows = any(errand.way == "borrow" for errand, _ in errands)
         streams = max(len(by_home), STRIPES_AHEAD * borrows)
         await all_or_none(self._fetch(own, streams) for own in by_home.values())
+        return read + self._fetcher.received
 
     async def _fetch(self, runs: Sequence[tuple[Errand, Run]], streams: int) -> None:
         fetched = self._fetcher.ahead(self._parts(runs), lambda part: part.wanted, streams)

@@ -21,8 +21,11 @@ Write = Callable[[Run, int, Bytes], Awaitable[None]]
 
 async def read_into(
     node: UserNode, user: int, file: tuple[str, str, int], runs: Sequence[Run], write: Write
-) -> None:
-    """Make these runs of a file's units. `file` is its name, its SHA-256 and its size."""
+) -> int:
+    """Make these runs of a file's units. `file` is its name, its SHA-256 and its size.
+
+    Returns the bytes that it has received.
+    """
     (name, sha256, size), unit = file, runs[0].unit
     store, (span,), filler = unit.store, unit.spans, Filler(unit.store, user)
     stripe_bytes, length = (
@@ -60,4 +63,5 @@ async def read_into(
     order = StreamOrder(
         user=user, file=name, sha256=sha256, start=start, stop=stop, limit=stop, filling=True
     )
-    await Transfer(node, order, take).run()
+    await (transfer := Transfer(node, order, take)).run()
+    return transfer.received

@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from codedcache.disk import replacing
+from codedcache.disk import empty_folder, replacing
 from codedcache.errors import ConflictError
 from codedcache.names import local_path
 from codedcache.web.disk_watch import Disk
@@ -56,6 +56,8 @@ class Downloads:
         self._saved: dict[Path, _Download] = {}
         self._saving: list[Path] = []
         self._latest = dict.fromkeys(folders, "")
+        for folder in folders.values():
+            empty_folder(folder / "staging")
         found = [
             (path.stat(), user, path)
             for user, folder in folders.items()

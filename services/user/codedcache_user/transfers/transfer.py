@@ -54,6 +54,10 @@ class Transfer:
         self._error: Exception | None = None
         self._outlives, self._changed = False, asyncio.Event()
 
+    @property
+    def received(self) -> int:
+        return self._fetcher.received
+
     def start(self, *, outlives: bool) -> "asyncio.Task[None]":
         """Run it for its readers. It ends when they have all gone, unless it `outlives` them."""
 
