@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import random
 import re
+import shutil
 import socket
 import sys
 import time
@@ -47,6 +48,12 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.03)
     return value
+
+
+def vanish(folder):
+    """Delete a folder of a running node in one step, since the node may be writing into it."""
+    gone = folder.rename(folder.with_name(f"{folder.name}.gone"))
+    shutil.rmtree(gone, ignore_errors=True)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from codedcache.coding.store import Store
-from tests.cluster.harness import Cluster, eventually
+from tests.cluster.harness import Cluster, eventually, vanish
 
 SIZE = 4 << 20
 ONE_SERVER = {user: f"A{user}" for user in range(1, 9)}
@@ -108,7 +108,7 @@ async def test_a_server_holds_only_its_own_files(raid6):
 
 async def test_the_coded_messages_alone_do_not_give_a_wiped_user_its_file(raid6):
     cache = raid6.user_folder(8) / "cache"
-    shutil.rmtree(cache)
+    vanish(cache)
     report, _ = await measure(raid6, ONE_SERVER, "split")
     assert [user.user for user in report.users.values() if user.retries] == [8]
     assert "cache of user 8 is missing" in report.users["8"].retries[0]

@@ -6,7 +6,7 @@ import pytest
 
 from codedcache.coding.store import Store
 from codedcache.errors import DamageError
-from tests.cluster.harness import content
+from tests.cluster.harness import content, vanish
 from tests.trust.audit import audit, delivered, shard_paths
 from tests.trust.faults import BLOCK, DAMAGES, checksums_of, cluster_in, flip, problem_of
 
@@ -131,6 +131,6 @@ def test_a_damaged_record_is_found_and_written_again(cluster):
 
 def test_a_folder_that_is_emptied_under_a_running_server_is_rebuilt(cluster):
     for part in ("objects", "checksums", "rows", "staging"):
-        shutil.rmtree(cluster.folder / "B" / part)
+        vanish(cluster.folder / "B" / part)
     delivered(cluster, cluster.files, {1: "b"})
     heal(cluster, "B")

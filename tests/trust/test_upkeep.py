@@ -1,7 +1,6 @@
 """What a cluster mends with no command."""
 
 import re
-import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ from itertools import pairwise
 import pytest
 
 from codedcache.coding.store import Store
-from tests.cluster.harness import eventually
+from tests.cluster.harness import eventually, vanish
 from tests.trust.audit import audit, delivered, shard_paths, slot_of
 from tests.trust.faults import (
     BLOCK,
@@ -83,7 +82,7 @@ def test_wiped_servers_are_healed_and_that_shows(cluster):
 
 def test_a_folder_that_is_emptied_under_a_running_server_is_healed(cluster):
     paths = [path for (_, server), path in shard_paths(cluster).items() if server == "P"]
-    shutil.rmtree(cluster.folder / "P")
+    vanish(cluster.folder / "P")
     eventually(lambda: all(path.exists() for path in paths))
     audit(cluster, cluster.files)
 
