@@ -1,14 +1,17 @@
 """Making the store hold some files, with no transfer for those that it holds already."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 from codedcache.client import Client, Progress
 from codedcache.errors import AuthError, CodedCacheError, UnavailableError
-from codedcache.uploading import storable_time
+from codedcache.grouping import SmallFile
+from codedcache.limits import MAX_GROUP_BYTES, MAX_GROUP_FILES, MAX_PART_CHARACTERS
+from codedcache.uploading import storable_time, upload_body
 from codedcache.wire.api import FileInfo
 from codedcache.wire.remedies import COORDINATOR
 from codedcache_cli.progress import counting, say
@@ -18,6 +21,8 @@ from codedcache_cli.sources.walk import Found
 
 _SAME_TIME = 1e-3
 """Modification times within this many seconds count as equal."""
+_SMALL = MAX_GROUP_BYTES // 2
+"""Larger files gain nothing from a group, which would hold only one of them."""
 
 
 @dataclass
@@ -68,7 +73,8 @@ class Tally:
 class Storing:
     """The rules for storing many files: their weights, and how to tell that one is unchanged.
 
-    A file is not sent if the store has one of the same name, size and SHA-256.
+    A file is unchanged if the store has one of the same name, size and SHA-256. One whose content
+    the store has under another name is stored without being sent.
     """
 
     weights: Mapping[str, float]
@@ -80,47 +86,101 @@ class Storing:
 
     def run(self, client: Client, files: Mapping[str, Source], tally: Tally) -> None:
         """Store the files, the largest first, so that each row gets files of similar size."""
-        present = {info.name: info for info in client.files()}
+        present = {info.name: info for info in client.files(_common_start(files))} if files else {}
         label = f"{'Comparing' if self.dry_run else 'Storing'} {len(files):,} file"
         with counting(
             label + "s" * (len(files) != 1), sum(f.size or 0 for f in files.values())
         ) as advance:
+            group = _Group(client, tally, advance)
             for name in sorted(files, key=lambda name: (-(files[name].size or 0), name)):
                 with tally.going_on(name, "stored"):
-                    self._store(client, name, files[name], present.get(name), advance, tally)
+                    self._store(client, name, files[name], present.get(name), group)
+            group.send()
         if tally.unchanged:
             say(f"Unchanged, and not sent: {len(tally.unchanged):,}.")
 
     def send(
-        self, client: Client, name: str, source: Source, progress: Progress | None = None
-    ) -> FileInfo:
-        """Store one file, whatever the store holds."""
-        put = partial(client.put, name, weight=self.weights.get(name), progress=progress)
-        if isinstance(source.where, Path):
-            return put(source.where)
-        with source.open() as file:
-            return put(file, size=source.size, modified=storable_time(source.modified))
-
-    def _store(
         self,
         client: Client,
         name: str,
         source: Source,
-        old: FileInfo | None,
-        advance: Progress,
-        tally: Tally,
+        progress: Progress | None = None,
+        sha256: str | None = None,
+    ) -> FileInfo:
+        """Store one file, whatever its name has now. `sha256` is its hash, if that is known."""
+        put = partial(client.put, name, weight=self.weights.get(name), progress=progress)
+        if isinstance(source.where, Path) and not sha256:
+            return put(source.where)
+        put = partial(put, sha256=lambda: sha256 or source.sha256())
+        put = partial(put, modified=storable_time(source.modified))
+        if isinstance(source.where, Path):
+            return put(source.where)
+        with source.open() as file:
+            return put(file, size=source.size)
+
+    def _store(
+        self, client: Client, name: str, source: Source, old: FileInfo | None, group: "_Group"
     ) -> None:
-        weight, time = self.weights.get(name), storable_time(source.modified)
+        weight, time, tally = self.weights.get(name), storable_time(source.modified), group.tally
         same_time = bool(old and time is not None and abs(old.modified - time) < _SAME_TIME)
         quick = same_time and self.trust_times and not self.checksum and source.size is not None
-        if old and source.size in (old.size, None) and (quick or old.sha256 == source.sha256()):
+        sha256 = None
+        if old and source.size in (old.size, None):
+            sha256 = old.sha256 if quick else source.sha256()
+        if old and sha256 == old.sha256:
             time = time if self.trust_times and not same_time else None
             if not self.dry_run and (time is not None or weight not in (None, old.weight)):
                 old = client.amend(name, weight=weight, modified=time)
-            advance(source.size or 0)
+            group.advance(source.size or 0)
             tally.files.append(old)
             tally.unchanged.append(name)
-            return
-        if not self.dry_run:
-            tally.files.append(self.send(client, name, source, advance))
-        tally.stored.append(name)
+        elif self.dry_run:
+            tally.stored.append(name)
+        elif source.size is not None and source.size <= _SMALL:
+            group.add(SmallFile(name, _content(source), weight, time))
+        else:
+            group.send()
+            tally.files.append(self.send(client, name, source, group.advance, sha256))
+            tally.stored.append(name)
+
+
+class _Group:
+    """The small files that have been read, and wait to be sent together."""
+
+    def __init__(self, client: Client, tally: Tally, advance: Progress) -> None:
+        self._client, self.tally, self.advance = client, tally, advance
+        self._files: list[SmallFile] = []
+        self._size = 0
+
+    def add(self, file: SmallFile) -> None:
+        if len(self._files) == MAX_GROUP_FILES or self._size + len(file.content) > MAX_GROUP_BYTES:
+            self.send()
+        self._files.append(file)
+        self._size += len(file.content)
+
+    def send(self) -> None:
+        files, size, self._files, self._size = self._files, self._size, [], 0
+        try:
+            outcomes = self._client.put_many(files)
+        except CodedCacheError as error:
+            outcomes = {file.name: error for file in files}
+        for name, *_ in files:
+            with self.tally.going_on(name, "stored"):
+                if isinstance(outcome := outcomes[name], CodedCacheError):
+                    raise outcome
+                self.tally.files.append(outcome)
+                self.tally.stored.append(name)
+        self.advance(size)
+
+
+def _common_start(names: Collection[str]) -> str:
+    """What all these names begin with, as far as that is valid in a URL."""
+    pairs = takewhile(lambda pair: pair[0] == pair[1], zip(min(names), max(names), strict=False))
+    return "".join(takewhile(str.isprintable, (first for first, _ in pairs)))[:MAX_PART_CHARACTERS]
+
+
+def _content(source: Source) -> bytes:
+    """A small file's bytes, with the checks of any upload."""
+    opened = nullcontext(source.where) if isinstance(source.where, Path) else source.open()
+    with opened as file, upload_body(file, source.size, None) as body:
+        return b"".join(body.chunks)

@@ -41,6 +41,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     files.put: "put ~/videos --state ~/cluster",
     files.sync: "sync ~/videos --name videos --delete --state ~/cluster",
     files.ls: "ls --state ~/cluster",
+    files.mv: "mv clips archive/clips --state ~/cluster",
     files.rm: "rm trailer.mp4 --state ~/cluster",
     delivery.place: "place --cache 2GiB --state ~/cluster",
     files.pin: "pin releases/2.0/ --state ~/cluster",

@@ -101,9 +101,9 @@ def _replace(
 ) -> None:
     """Put files in the place of those that block them.
 
-    The store cannot hold both under their own names, and it cannot rename. So a spare copy of each
-    new file is stored first, and stays until that file has its own name. One that is left behind
-    is a stray to the next run.
+    The store cannot hold both under their own names. So each new file is first stored under a spare
+    name, which stays until the file has its own. One that is left behind is a stray to the next
+    run.
     """
     folder, spares = f"{prefix}.codedcache-{secrets.token_hex(4)}", {}
     for number, (name, file) in enumerate(() if storing.dry_run else new.items()):

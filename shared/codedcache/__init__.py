@@ -23,6 +23,7 @@ The modules beside them are small, but for the first:
     racing.py     trying a host's addresses side by side
     locating.py   finding that cluster and its token
     uploading.py  reading a file that is to be stored
+    grouping.py   sorting small files into groups
     saving.py     writing a fetched file
     errors.py     the tree of exceptions
     identity.py   telling a user from a server
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from codedcache.client import Client
     from codedcache.coding.store import Store
     from codedcache.errors import CodedCacheError, UnavailableError, UsageError
+    from codedcache.grouping import SmallFile
     from codedcache.plans.messages import Draft
     from codedcache.plans.plan import Frame
     from codedcache.plans.scheme import Scheme
@@ -58,6 +60,7 @@ __all__ = [
     "Loads",
     "Scheme",
     "Simulation",
+    "SmallFile",
     "Store",
     "UnavailableError",
     "UsageError",
@@ -72,6 +75,7 @@ _MODULES = {
     "Draft": "plans.messages",
     "Frame": "plans.plan",
     "Scheme": "plans.scheme",
+    "SmallFile": "grouping",
     "Store": "coding.store",
     "check_scheme": "research.checking",
     "register": "schemes",

@@ -6,21 +6,31 @@ import ssl
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache as remembered
+from itertools import compress
 from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 
 import httpx
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from codedcache.errors import DamageError, NotFoundError, UnavailableError, UsageError
+from codedcache.errors import (
+    CodedCacheError,
+    DamageError,
+    NotFoundError,
+    UnavailableError,
+    UsageError,
+)
+from codedcache.grouping import SmallFile, groups_of, unsent_marked
+from codedcache.limits import PAGE_ENTRIES
 from codedcache.locating import connection
-from codedcache.names import url_path
+from codedcache.names import check_name, url_path
 from codedcache.saving import saving
 from codedcache.tokens import load_token, user_token
 from codedcache.transport import http_client
 from codedcache.uploading import Progress as Progress
 from codedcache.uploading import upload_body
 from codedcache.wire import api
+from codedcache.wire.groups import Group, Member, Stored
 from codedcache.wire.problems import error_from, invalid, tls_fault
 from codedcache.wire.traffic import TrafficReport
 
@@ -86,20 +96,56 @@ class Client:
         progress: Progress | None = None,
         modified: float | None = None,
         size: int | None = None,
+        sha256: Callable[[], str] | None = None,
     ) -> api.FileInfo:
         """Store or replace a file, given its content, its path or a stream. It is then durable.
 
         Without `weight`, a replaced file keeps the weight that it had. Without `modified`, its time
         is that of its path, or else the present. A stream goes faster if its `size` is given.
         If the source fails or changes while it is read, the stored file stays as it was.
+
+        A content or a path is not sent if the store has the same bytes under any name. Nor is a
+        stream with a `size` and a function `sha256`, which is asked for its hash if that may pay.
         """
         path = f"/files/{url_path(name)}"
         with upload_body(source, size, progress) as body:
             time = body.modified if modified is None else modified
             given = _order(api.FileChange, weight=weight, modified=time)
+            sha256 = sha256 or body.sha256
+            if body.size and sha256 and self._have([(body.size, None)])[0]:
+                link = Member(name=name, size=body.size, sha256=sha256(), sent=False, **given)
+                if isinstance(linked := self._put_group([link], [])[0], api.FileInfo):
+                    if progress:
+                        progress(body.size)
+                    return linked
             options: dict[str, Any] = {"params": {k: v for k, v in given.items() if v is not None}}
             options["headers"] = {} if body.size is None else {"Content-Length": str(body.size)}
             return self._call(api.FileInfo, "PUT", path, _LONG, content=body.chunks, **options)
+
+    def put_many(self, files: Iterable[SmallFile]) -> dict[str, api.FileInfo | CodedCacheError]:
+        """Store small files in groups, which is many times as fast as a `put` for each.
+
+        Returns by name each file's entry once it is durable, or else the error that kept it out.
+        """
+        outcomes: dict[str, api.FileInfo | CodedCacheError] = {}
+        for group in groups_of(files, outcomes):
+            wanted = [(member.size, member.sha256) for member, _ in group]
+            had = set(compress(wanted, self._have(wanted)))
+            # What the store had may have been deleted since, and is then sent after all.
+            for spared in (had, set()):
+                members, contents = unsent_marked(group, spared)
+                stored = self._put_group(members, contents) if members else []
+                outcomes.update(zip((member.name for member in members), stored, strict=True))
+                group = [own for own in group if isinstance(outcomes[own[0].name], NotFoundError)]
+        return outcomes
+
+    def move(self, old: str, new: str) -> int:
+        """Rename a file or a folder in one step, and return how many files that was.
+
+        No bytes move, and the caches stay valid. Nothing may have the new name yet.
+        """
+        order = _order(api.Move, old=check_name(old), new=check_name(new))
+        return self._call(api.Moved, "POST", "/moves", _LONG, json=order).files
 
     def amend(
         self, name: str, *, weight: float | None = None, modified: float | None = None
@@ -110,7 +156,16 @@ class Client:
 
     def files(self, prefix: str = "") -> list[api.FileInfo]:
         """The stored files whose names begin with `prefix`."""
-        return self._call(list[api.FileInfo], "GET", "/files", params={"prefix": prefix})
+        found: list[api.FileInfo] = []
+        while True:
+            query = {
+                "prefix": prefix,
+                "after": found[-1].name if found else "",
+                "limit": PAGE_ENTRIES,
+            }
+            found += (page := self._call(list[api.FileInfo], "GET", "/files", params=query))
+            if len(page) != PAGE_ENTRIES:
+                return found
 
     def remove(self, name: str) -> None:
         with self._open("DELETE", f"{self._url}/v1/files/{url_path(name)}", "coordinator", _LONG):
@@ -239,6 +294,19 @@ class Client:
     def recover(self) -> api.RecoveryReport:
         """Rebuild the coordinator's catalogue from the storage servers."""
         return self._call(api.RecoveryReport, "POST", "/recovery", _LONG)
+
+    def _have(self, contents: list[tuple[int, str | None]]) -> list[bool]:
+        return self._call(list[bool], "POST", "/contents", json={"contents": contents})
+
+    def _put_group(
+        self, members: list[Member], contents: list[bytes]
+    ) -> list[api.FileInfo | CodedCacheError]:
+        head = Group(members=members).model_dump_json(exclude_defaults=True).encode()
+        body = b"".join([head, b"\n", *contents])
+        return [
+            own.outcome()
+            for own in self._call(list[Stored], "POST", "/groups", _LONG, content=body)
+        ]
 
     def _save(
         self,

@@ -5,6 +5,11 @@ MAX_NAME_CHARACTERS = 4096
 """Even when each takes twelve bytes in a URL, a request's head stays within its limit."""
 MAX_PART_CHARACTERS = 255
 """What NTFS and APFS allow between two slashes."""
+MAX_GROUP_FILES, MAX_GROUP_BYTES = 256, 4 << 20
+"""The files that are stored in one request, and their bytes, which the coordinator keeps in memory
+so that it can send them elsewhere if a server fails."""
+PAGE_ENTRIES = 1000
+"""The most entries in one page of a listing."""
 MAX_USERS = 10_000
 MAX_SITES = 1000
 MAX_OPEN_REQUESTS = 20_000

@@ -4,12 +4,14 @@ The coordinator commits a file as soon as it has the whole body. So the only way
 give up is to leave the body unfinished, and every check is made before the last byte is sent.
 """
 
+import hashlib
 import io
 import os
 import select
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -30,6 +32,8 @@ class UploadBody(NamedTuple):
     size: int | None
     """None if it is not known until the source has ended."""
     modified: float | None = None
+    sha256: Callable[[], str] | None = None
+    """Gives its hash, if the source can be read twice."""
 
 
 @contextmanager
@@ -38,7 +42,8 @@ def upload_body(
 ) -> Iterator[UploadBody]:
     """Open a source, given as its content, its path or a stream. `size` is that of a stream."""
     if isinstance(source, bytes):
-        yield _body(_read(io.BytesIO(source)), len(source), progress)
+        body = _body(_read(io.BytesIO(source)), len(source), progress)
+        yield body._replace(sha256=lambda: hashlib.sha256(source).hexdigest())
     elif not isinstance(source, str | os.PathLike):
         yield _body(_read(source), size, progress)
     else:
@@ -46,7 +51,9 @@ def upload_body(
             facts = os.fstat(file.fileno())
             if stat.S_ISREG(facts.st_mode):
                 body = _body(_unchanged(file, facts), facts.st_size, progress)
-                yield body._replace(modified=storable_time(facts.st_mtime))
+                yield body._replace(
+                    modified=storable_time(facts.st_mtime), sha256=partial(_sha256, file, facts)
+                )
             else:
                 # A pipe or a device claims a size of 0, whatever it holds.
                 yield _body(_read(file), size, progress)
@@ -62,6 +69,8 @@ def storable_time(time: float | None) -> float | None:
 
 def _body(chunks: Iterator[bytes], size: int | None, progress: Progress | None) -> UploadBody:
     checked = _held_back(chunks, size, progress)
+    if size:
+        return UploadBody(checked, size)
     # With a length of 0 the request's head is the whole upload, so it too waits for the checks.
     return UploadBody(chain([next(checked)], checked), size)
 
@@ -89,6 +98,14 @@ def _read(file: IO[bytes]) -> Iterator[bytes]:
             select.select([file], [], [])
         else:
             yield chunk
+
+
+def _sha256(file: IO[bytes], before: os.stat_result) -> str:
+    digest = hashlib.sha256()
+    for chunk in _unchanged(file, before):
+        digest.update(chunk)
+    file.seek(0)
+    return digest.hexdigest()
 
 
 def _unchanged(file: IO[bytes], before: os.stat_result) -> Iterator[bytes]:

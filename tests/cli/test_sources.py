@@ -223,8 +223,14 @@ def test_nothing_is_deleted_before_its_replacement_is_stored(
             raise DiskFullError("The disk is full.")
         return put(*arguments, **options)
 
+    def put_many(client, files, put_many=Client.put_many):
+        taken = [file for file in files if next(allowed, None) is not None]
+        refused = {file.name: DiskFullError("The disk is full.") for file in files}
+        return refused | put_many(client, taken)
+
     with monkeypatch.context() as patch:
         patch.setattr(Client, "put", put)
+        patch.setattr(Client, "put_many", put_many)
         assert run("sync", folder, "--delete")[0] == 1
     left = cluster.client.files()
     assert {file.sha256 for file in left} == old or {3, 10} <= {file.size for file in left}

@@ -64,7 +64,8 @@ def test_a_whole_file_is_checked_by_its_sha256_whoever_fetched_its_parts(start, 
     film = cluster.put({"film": LONG})["film"]
     cluster.kill("coordinator")
     with closing(sqlite3.connect(cluster.folder / "coordinator" / "catalogue.sqlite")) as sql, sql:
-        sql.execute("UPDATE files SET sha256 = ?", ["0" * 64])
+        for table in ("names", "contents"):
+            sql.execute(f"UPDATE {table} SET sha256 = ?", ["0" * 64])
     revive(cluster)
     with cluster.reading("1", "/files/film") as response:
         if shared:

@@ -32,7 +32,7 @@ def test_a_server_shrugs_off_a_client_that_hangs_up_on_pipelined_requests(tmp_pa
         cluster.put({"file": size})
         (stored,) = (tmp_path / "A" / "objects").iterdir()
         request = (
-            f"GET /v1/objects/{stored.name}?size={size}&start=0&stop={size} HTTP/1.1\r\n"
+            f"GET /v1/objects/{stored.name}.{size}.0.{size} HTTP/1.1\r\n"
             f"Authorization: Bearer {cluster.token}\r\n\r\n"
         )
 

@@ -139,9 +139,10 @@ def test_a_copy_that_cannot_be_trusted_is_replaced(cluster, tmp_path, harm):
         (folder / "catalogue.sqlite").write_bytes(content("junk", 9000))
     if harm in ("wrong", "foreign"):
         with closing(sqlite3.connect(folder / "catalogue.sqlite")) as sql, sql:
-            sql.execute("UPDATE files SET name = 'renamed' WHERE name = 'c'")
-            sql.execute("INSERT INTO rows VALUES (900, 9000)")
-            sql.execute("INSERT INTO files VALUES (900, 0, 'stray', 0, '', 1, '', 0, 0)")
+            sql.execute("UPDATE names SET name = 'renamed' WHERE name = 'c'")
+            sql.execute("INSERT INTO rows VALUES (900, 9000, 9000)")
+            sql.execute("INSERT INTO names VALUES (900, 0, 'stray', 0, '', 1, 0, 0)")
+            sql.execute("INSERT INTO contents VALUES (900, 0, 0, '', '[]', '')")
     if harm == "foreign":
         state = folder / "origin.json"
         state.write_text(state.read_text().replace(cluster.client.status().cluster, "0" * 12))

@@ -8,7 +8,7 @@ import pytest
 from codedcache.tokens import new_token
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
-from codedcache.wire.api import FileChange
+from codedcache.wire.groups import Member
 from codedcache.wire.nodes import StreamOrder
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission
@@ -27,11 +27,23 @@ from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
+from codedcache_coordinator.storing.sharing import Sharing
 from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.storing.uploads import Uploads
+from tests.cluster.harness import content
 from tests.coordinator.fakes import Clock, Network, Process, Server
 
-BOOTS = count(1)
+BOOTS, FILES = count(1), count(1)
+
+
+def numbered(size):
+    """Bytes of which each 64 KiB block is filled with that block's number."""
+    return b"".join(bytes([at >> 16]) * min(size - at, 1 << 16) for at in range(0, size, 1 << 16))
+
+
+async def stream(data):
+    for start in range(0, len(data), 1 << 16):
+        yield data[start : start + (1 << 16)]
 
 
 class Coordinator:
@@ -52,7 +64,13 @@ class Coordinator:
         self.janitor = janitor = Janitor(catalogue, nodes, protection, unclaimed, watchful=False)
         changes = Changes(catalogue, nodes, janitor, protection)
         self.uploads = Uploads(
-            catalogue, nodes, janitor, changes, self.database.pool, self.background
+            catalogue,
+            nodes,
+            janitor,
+            changes,
+            Sharing(catalogue, protection),
+            self.database.pool,
+            self.background,
         )
         self.repair = Repair(catalogue, nodes, janitor, protection, self.activities)
         self.own, self.commands = OwnServers(nodes, protection, janitor), Commands(nodes)
@@ -96,14 +114,17 @@ class Coordinator:
                 if process.alive:
                     await self.hear(process)
 
-    async def put(self, name, size=100, **given):
-        """Store a file. Each of its 64 KiB blocks is filled with that block's number."""
+    async def put(self, name, size=100, data=None, **given):
+        """Store these bytes, or else some that no other file has had."""
+        data = content(next(FILES), size) if data is None else data
+        member = Member(name=name, size=len(data), **given)
+        return await self.uploads.put(member, stream(data), lambda _: None)
 
-        async def content():
-            for block, start in enumerate(range(0, size, 1 << 16)):
-                yield bytes([block]) * min(size - start, 1 << 16)
-
-        return await self.uploads.put(name, size, FileChange(**given), content(), lambda _: None)
+    async def put_group(self, files):
+        """Store contents by name in one group, and return what has become of each."""
+        members = [Member(name=name, size=len(data)) for name, data in files.items()]
+        outcomes = await self.uploads.put_group(members, stream(b"".join(files.values())))
+        return dict(zip(files, outcomes, strict=True))
 
     async def remove(self, name):
         await self.uploads.remove(name, lambda _: None)
@@ -116,7 +137,9 @@ class Coordinator:
         """A request that has been released, and that tells its events to `events`."""
         order, slot = StreamOrder(user=user, file=name, **wanted), self.catalogue.find(name)
         file = self.catalogue.file(slot)
-        checksums = await self.catalogue.checksums(slot, file, *whole_blocks(order, file.size))
+        checksums = await self.catalogue.checksums(
+            self.catalogue.place_of(slot), file.sha256, *whole_blocks(order, file.size)
+        )
         parts = (
             self.catalogue,
             self.segment_log,

@@ -10,6 +10,7 @@ from codedcache.errors import UnavailableError
 from codedcache.web.app import VERSION
 from codedcache.wire.jobs import Receipt, SendJob
 from codedcache.wire.nodes import BOOT, Heartbeat
+from codedcache.wire.paths import parse_listed
 from codedcache.wire.records import RowRecord
 
 
@@ -49,24 +50,28 @@ class Server(Process):
         self.unclaimed = {}
 
     def heartbeat(self):
-        newest = max((record.row.version for record in self.records.values()), default=0)
+        newest = max((record.row.revision for record in self.records.values()), default=0)
         return super().heartbeat().model_copy(update={"newest": newest})
 
-    async def upload(self, identifier, body):
-        content = b"".join([bytes(part) async for part in body])
-        self.objects[identifier] = len(content)
+    async def upload(self, listed, body):
+        content = body if isinstance(body, bytes) else b"".join([bytes(b) async for b in body])
+        sizes = dict(parse_listed(listed, str, int))
+        assert sum(sizes.values()) == len(content)
+        self.objects |= sizes
         return Receipt(checksum=xxh3_64_digest(content)).model_dump(mode="json")
 
-    async def update(self, identifier, order):
+    async def update(self, _, body):
+        for order in body.orders:
+            await self.rebuild(order.id, order)
+
+    async def rebuild(self, identifier, order):
         self.objects[identifier] = order.size
         self.orders.append(order)
 
-    rebuild = update
-
-    async def record(self, _, body):
-        whole = body if isinstance(body, bytes) else b"".join([part async for part in body])
-        record = RowRecord.model_validate_json(whole)
-        self.records[record.row.number] = record
+    async def record(self, listed, body):
+        rest = body if isinstance(body, bytes) else b"".join([part async for part in body])
+        for number, length in parse_listed(listed, int, int):
+            self.records[number], rest = RowRecord.model_validate_json(rest[:length]), rest[length:]
 
     async def discard(self, _, body):
         for identifier in json.loads(body):
@@ -80,7 +85,7 @@ class Server(Process):
         return {"objects": self.objects, "unclaimed": len(self.unclaimed)}
 
     async def versions(self, *_):
-        return {number: record.row.version for number, record in self.records.items()}
+        return {number: record.row.revision for number, record in self.records.items()}
 
     async def read_record(self, number, _):
         return self.records[int(number)].model_dump(mode="json")
@@ -97,7 +102,7 @@ class Server(Process):
 
 CALLS = {
     "POST uploads/*": "upload",
-    "POST objects/*/update": "update",
+    "POST objects/*": "update",
     "POST objects/*/rebuild": "rebuild",
     "POST rows/*": "record",
     "POST unclaimed": "set_aside",

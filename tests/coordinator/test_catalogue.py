@@ -7,12 +7,13 @@ from codedcache.errors import ConflictError, NotFoundError
 from codedcache.limits import LAST_TIME
 from codedcache.wire.api import FileChange
 from codedcache_coordinator.records.slots import Slots
+from tests.coordinator.conftest import numbered
 
 COMPOSED, DECOMPOSED = "\u00e9t\u00e9", "e\u0301te\u0301"
 
 
 def listing(catalogue):
-    return [catalogue.info(catalogue.slots[name]) for name in catalogue.names("")]
+    return [catalogue.info(catalogue.slots[name]) for name in catalogue.index.starting("")]
 
 
 async def slots_of(coordinator, sizes):
@@ -114,13 +115,13 @@ async def test_a_slot_stands_for_a_file_only_where_that_is_allowed(coordinator):
 async def test_a_listing_is_sorted_and_keeps_to_its_prefix(coordinator):
     for name in ("ab/z", "b", "ab/c/d", "a"):
         await coordinator.put(name)
-    assert coordinator.catalogue.names("a") == ["a", "ab/c/d", "ab/z"]
+    assert coordinator.catalogue.index.starting("a") == ["a", "ab/c/d", "ab/z"]
 
 
 async def test_a_folder_has_the_time_of_its_newest_file(coordinator):
     for name, modified in {"a/x": 50, "a/b/y": 30, "a/b/z/deep": 20, "other": 90}.items():
         await coordinator.put(name, modified=modified)
-    folder = coordinator.catalogue.folder("a/")
+    folder = coordinator.catalogue.folder("a/", "", 10)
     assert ([file.name for file in folder.files], folder.folders) == (["a/x"], {"b": 30})
 
 
@@ -135,14 +136,14 @@ async def test_a_folder_ends_with_its_last_file(coordinator):
     await coordinator.put("a/b")
     await coordinator.remove("a/b")
     with pytest.raises(NotFoundError):
-        coordinator.catalogue.folder("a/")
+        coordinator.catalogue.folder("a/", "", 10)
 
 
 async def test_checksums_are_those_of_the_blocks_that_a_range_touches(coordinator):
-    await coordinator.put("a", 4 * BLOCK)
+    await coordinator.put("a", data=numbered(4 * BLOCK))
     slot = coordinator.catalogue.find("a")
     file = coordinator.catalogue.file(slot)
-    found = await coordinator.catalogue.checksums(slot, file, 2 * BLOCK - 1, 2 * BLOCK + 1)
+    found = await coordinator.catalogue.checksums(slot, file.sha256, 2 * BLOCK - 1, 2 * BLOCK + 1)
     assert found == checksum(b"\1" * BLOCK, 1) + checksum(b"\2" * BLOCK, 2)
 
 
@@ -151,7 +152,7 @@ async def test_a_replaced_file_never_gets_its_successors_checksums(coordinator):
     slot = coordinator.catalogue.find("a")
     old = coordinator.catalogue.file(slot)
     await coordinator.put("a", 200)
-    assert await coordinator.catalogue.checksums(slot, old, 0, 100) is None
+    assert await coordinator.catalogue.checksums(slot, old.sha256, 0, 100) is None
 
 
 async def rejoined(start, servers, **options):
@@ -162,10 +163,9 @@ async def rejoined(start, servers, **options):
 
 
 async def test_a_deleted_files_date_is_not_given_to_other_bytes(coordinator, start):
-    assert (await coordinator.put("a", 100, modified=50)).revised == 50
-    await coordinator.remove("a")
-    assert (await coordinator.put("a", 100, modified=50)).revised == 50
-    await coordinator.remove("a")
+    for _ in range(2):
+        assert (await coordinator.put("a", data=b"the same", modified=50)).revised == 50
+        await coordinator.remove("a")
     coordinator = await rejoined(start, coordinator.servers)
     other = await coordinator.put("a", 101, modified=50)
     assert (other.modified, other.revised > 51) == (50, True)

@@ -131,7 +131,7 @@ async def test_a_file_that_is_replaced_while_it_is_opened_is_read_in_its_new_ver
     async def replace_meanwhile(*range_of_file):
         del coordinator.catalogue.checksums
         found = await coordinator.catalogue.checksums(*range_of_file)
-        await coordinator.put("note", 200)
+        await coordinator.put("note", data=bytes(200))
         return found
 
     coordinator.catalogue.checksums = replace_meanwhile

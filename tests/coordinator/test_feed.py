@@ -12,6 +12,7 @@ from codedcache.scheduling.events import Closed, Part, Progressed, Rewound, Roun
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import Progress
 from codedcache_coordinator.delivering.request import StepSource
+from tests.coordinator.conftest import numbered
 
 JOB = "0123456789ab-1"
 
@@ -104,7 +105,7 @@ async def test_a_new_plan_is_sent_even_if_its_leg_has_the_same_number(coordinato
 
 
 async def test_a_line_has_the_checksums_of_its_own_blocks(coordinator):
-    await coordinator.put("film", 3 * BLOCK)
+    await coordinator.put("film", data=numbered(3 * BLOCK))
     read = await coordinator.open("film", start=BLOCK)
     issue(read, plan_for(coordinator, read, 3), [1, 2])
     assert [(line.first_block, line.checksums) for line in await lines(read)] == [

@@ -27,7 +27,7 @@ def shard_paths(cluster):
 
 def slot_of(cluster, name):
     """A file's row number and home."""
-    ((row, position),) = query(cluster, "SELECT row, position FROM files WHERE name = ?", name)
+    ((row, position),) = query(cluster, "SELECT row, position FROM names WHERE name = ?", name)
     return row, cluster.store.names[position]
 
 
@@ -55,8 +55,11 @@ def parities(shards, code):
 
 def expected_shards(cluster, files):
     store, rows = cluster.store, {}
-    for row, position, name in query(cluster, "SELECT row, position, name FROM files"):
-        data = files[name]
+    contents = {hashlib.sha256(data).hexdigest(): data for data in files.values()}
+    stored = query(cluster, "SELECT row, position, sha256 FROM contents")
+    assert {sha256 for *_, sha256 in stored} == contents.keys()
+    for row, position, sha256 in stored:
+        data = contents[sha256]
         if store.layout == "whole":
             rows.setdefault(row, {})[position] = data
         else:
@@ -105,7 +108,7 @@ def leftovers(cluster):
 
 
 def records_are_current(cluster):
-    wanted = {f"{row}.{version}" for row, version in query(cluster, "SELECT * FROM rows")}
+    wanted = {f"{row}.{revision}" for row, _, revision in query(cluster, "SELECT * FROM rows")}
     return all(
         {path.name for path in (cluster.folder / server / "rows").glob("*")} == wanted
         for server in cluster.store.names

@@ -73,8 +73,12 @@ class Model:
         def noting(change):
             return lambda name, *more, **given: touched.add(name) or change(name, *more, **given)
 
+        def put_many(files):
+            touched.update(file.name for file in files)
+            return self.client.put_many(files)
+
         changes = {verb: noting(getattr(self.client, verb)) for verb in ("put", "amend", "remove")}
-        client = SimpleNamespace(files=self.client.files, **changes)
+        client = SimpleNamespace(files=self.client.files, put_many=put_many, **changes)
 
         def run():
             with (

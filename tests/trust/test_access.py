@@ -123,8 +123,8 @@ def test_nodes_connect_only_to_the_clusters_own_servers(cluster):
             path = f"/v1/servers/{server}/bundles/{'0' * 12}/0/0"
             assert cluster.http("GET", "relay", path).status_code == status
         source = {"server": 1, "url": stranger.url, "object": {"id": "0" * 32, "size": 1}}
-        order = {"store": {"data_servers": 2}, "size": 1, "sources": [source]}
-        answer = cluster.http("POST", "P", f"/v1/objects/{'1' * 32}/update", json=order)
+        order = {"id": "1" * 32, "store": {"data_servers": 2}, "size": 1, "sources": [source]}
+        answer = cluster.http("POST", "P", "/v1/objects/update", json={"orders": [order]})
         assert answer.status_code == 403
         assert not heard
     finally:

@@ -33,8 +33,10 @@ def enlarge(cluster, sizes):
     with closing(sqlite3.connect(cluster.folder / "coordinator" / "catalogue.sqlite")) as sql, sql:
         for name, size in sizes.items():
             values = size, sums[name], name
-            sql.execute("UPDATE files SET size = ?, checksums = ? WHERE name = ?", values)
-        sql.execute("UPDATE rows SET version = version + 100")
+            slot = "(row, position) = (SELECT row, position FROM names WHERE name = ?)"
+            sql.execute(f"UPDATE contents SET size = ?, checksums = ? WHERE {slot}", values)
+            sql.execute("UPDATE names SET size = ? WHERE name = ?", values[::2])
+        sql.execute("UPDATE rows SET version = version + 100, revision = revision + 100")
     cluster.start("coordinator")
     return sums
 
@@ -58,7 +60,9 @@ def test_a_row_of_huge_files_is_recorded_collected_and_recovered(tmp_path, sizes
         shards = shard_paths(cluster)
         lose_catalogue(cluster)
         assert cluster.client.recover().files == 4
-        same = dict(query(cluster, "SELECT name, checksums FROM files")) == sums
+        same = (
+            dict(query(cluster, "SELECT name, checksums FROM names NATURAL JOIN contents")) == sums
+        )
         assert same
         assert shard_paths(cluster) == shards
         assert all(path.exists() for path in shards.values())

@@ -2,7 +2,7 @@
 
 Each imports what it needs when it runs, so that `--help` and `ls` start fast. Start at `files.py`.
 
-    files.py      put, sync, ls, rm, get
+    files.py      put, sync, ls, mv, rm, get
     delivery.py   demo, place, deliver
     cluster.py    up, serve, token
     operating.py  status, scrub, heal, recover

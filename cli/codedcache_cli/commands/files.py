@@ -138,6 +138,27 @@ def pin(
         print(*map(reports.describe_pin, pins) if pins else ["Nothing is pinned."], sep="\n")
 
 
+def mv(
+    old: Annotated[str, Argument(metavar="OLD", help="A file or a folder.")],
+    new: Annotated[
+        str, Argument(metavar="NEW", help="Its new name; or with a slash, the folder to put it in.")
+    ],
+    state: o.State = None,
+    url: o.Url = None,
+    as_json: o.Json = False,
+) -> None:
+    """Rename a file or a folder. No bytes move, and the caches stay valid."""
+    from codedcache_cli import reports
+
+    if not (old := old.strip("/")):
+        raise UsageError("Name the file or the folder to rename; the top folder has no name.")
+    new = (new + old.rpartition("/")[2] * new.endswith("/")).lstrip("/")
+    with o.connect(state, url) as client:
+        count = client.move(old, new)
+    if as_json:
+        reports.print_json({"old": old, "new": new, "files": count})
+
+
 def rm(
     name: Name,
     recursive: Annotated[

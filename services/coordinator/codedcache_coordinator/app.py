@@ -41,6 +41,7 @@ from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.recovery import recover
 from codedcache_coordinator.storing.repair import Repair
+from codedcache_coordinator.storing.sharing import Sharing
 from codedcache_coordinator.storing.unclaimed import Unclaimed
 from codedcache_coordinator.storing.uploads import Uploads
 from codedcache_coordinator.upkeep.healing import Healing
@@ -69,7 +70,8 @@ def build(settings: Settings, url: str) -> FastAPI:
     folder.join(nodes.cluster)
 
     changes = Changes(catalogue, nodes, janitor, protection)
-    uploads = Uploads(catalogue, nodes, janitor, changes, database.pool, background)
+    sharing = Sharing(catalogue, protection)
+    uploads = Uploads(catalogue, nodes, janitor, changes, sharing, database.pool, background)
     repair = Repair(catalogue, nodes, janitor, protection, activities)
 
     servers, policy = OwnServers(nodes, protection, janitor), settings.policy
@@ -134,7 +136,7 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
-        for loop in (disk.run, janitor.run, sites.run, *serving.loops):
+        for loop in (disk.run, janitor.run, uploads.keep_freeing, sites.run, *serving.loops):
             background.keep(loop)
         if settings.upkeep == "on":
             background.keep(upkeep.run)

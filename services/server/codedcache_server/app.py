@@ -2,11 +2,11 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any
 
-import numpy as np
 from fastapi import APIRouter, Body, Depends, FastAPI, Query, Request, Response
 from prometheus_client import CollectorRegistry
 from xxhash import xxh3_64
@@ -14,10 +14,16 @@ from xxhash import xxh3_64
 from codedcache.checksums import checksum
 from codedcache.coding import kernel
 from codedcache.coding.store import MAX_DATA_SERVERS, MAX_MSR_DATA_SERVERS, Store
-from codedcache.errors import DamageError, ForbiddenError, ShortageError, UnavailableError
+from codedcache.errors import (
+    DamageError,
+    ForbiddenError,
+    ShortageError,
+    TooLargeError,
+    UnavailableError,
+)
 from codedcache.limits import MAX_FILE_BYTES, MAX_JSON_BYTES
 from codedcache.web.app import BINARY_BODY, create_app, json_response, read_body
-from codedcache.web.chunks import in_chunks
+from codedcache.web.chunks import in_cuts
 from codedcache.web.logs import log, working_on
 from codedcache.web.member import Member
 from codedcache.web.rules import Rule
@@ -40,15 +46,19 @@ from codedcache.wire.jobs import (
     Receipt,
     ScrubOrder,
     SendJob,
-    UpdateOrder,
+    UpdateOrders,
 )
 from codedcache.wire.nodes import ADDRESSEE, JOB_PATTERN, MOST_REPORTED, JobId
+from codedcache.wire.paths import parse_listed
 from codedcache.wire.records import ObjectId, Size, StoredObject
-from codedcache_server.building import Build, fold
 from codedcache_server.jobs import Jobs
-from codedcache_server.objects import CHUNK, Objects, Writer
+from codedcache_server.objects import CHUNK, Objects
+from codedcache_server.rebuilding import Rebuild
 from codedcache_server.record_routes import record_routes
 from codedcache_server.records import Records
+from codedcache_server.sources import Part, Sources, read_parts
+from codedcache_server.updating import update
+from codedcache_server.writing import writing_objects
 
 Settings = MemberSettings
 _SCRUB_STEP = 2 * CHUNK
@@ -171,47 +181,55 @@ def _object_routes(member: Member, objects: Objects, jobs: Jobs) -> APIRouter:
         )
 
     # Not a PUT, which an HTTP client may repeat after it has used up part of the body.
-    @router.post("/uploads/{identifier}", openapi_extra=BINARY_BODY, response_model=Receipt)
-    async def upload(identifier: ObjectId, request: Request) -> Response:
-        stored = StoredObject(id=identifier, size=int(request.headers.get("content-length", 0)))
+    @router.post("/uploads/{listed}", openapi_extra=BINARY_BODY, response_model=Receipt)
+    async def upload(listed: str, request: Request) -> Response:
+        """Keep objects, which are listed as ID.SIZE, and lie end to end in the body."""
+        wanted = [StoredObject(id=i, size=size) for i, size in parse_listed(listed, ObjectId, Size)]
         digest = xxh3_64()
         allow_pauses(request.scope)
         # The room is taken before the body is asked for, so a refusal costs the sender nothing.
-        async with disk.writing.within(objects.writing(stored), stored.size) as step:
-            async for chunk in in_chunks(request.stream(), CHUNK):
-                digest.update(chunk)
-                await step(partial(Writer.write, chunk=chunk))
+        async with writing_objects(disk, objects, wanted) as write:
+            async for cuts in in_cuts(request.stream(), [own.size for own in wanted], CHUNK):
+                for cut in cuts:
+                    digest.update(cut.data)
+                await write(*(cut.data for cut in cuts))
         return json_response(Receipt(checksum=digest.digest()))
 
-    @router.get("/objects/{identifier}", response_class=Response)
+    @router.get("/objects/{listed}", response_class=Response)
     async def read(
-        identifier: ObjectId,
-        size: Size,
-        start: Size,
-        stop: Size,
+        listed: str,
         home: Annotated[int | None, Query(alias="fold", ge=0, lt=MAX_MSR_DATA_SERVERS)] = None,
         job: Annotated[str | None, Query(pattern=JOB_PATTERN)] = None,
     ) -> Response:
-        """Up to one chunk of verified bytes, folded over a home's bit if one is given."""
-        part = StoredObject(id=identifier, size=size), start, min(stop, start + CHUNK)
-        data = await disk.reading.compute(partial(objects.read, *part))
-        body = (data if home is None else fold(np.frombuffer(data, np.uint8), home)).tobytes()
-        return jobs.counted(job, body, {CHECKSUM_HEADER: checksum(body, start).hex()})
+        """Verified ranges of objects, listed as ID.SIZE.START.STOP, up to two chunks in all.
 
-    async def run(identifier: str, order: BuildOrder, request: Request) -> None:
-        if any(s.url not in (None, *member.servers.values()) for s in order.sources):
+        They are folded over a home's bit if one is given.
+        """
+        items = parse_listed(listed, ObjectId, Size, Size, Size)
+        parts = [Part(StoredObject(id=i, size=size), *bounds) for i, size, *bounds in items]
+        if sum(part.length for part in parts) > 2 * CHUNK:
+            raise TooLargeError(f"One call reads at most {2 * CHUNK:,} bytes.")
+        body = b"".join(await disk.reading.compute(partial(read_parts, objects, parts, home)))
+        return jobs.counted(job, body, {CHECKSUM_HEADER: checksum(body, parts[0].start).hex()})
+
+    async def sources_of(orders: Sequence[BuildOrder]) -> Sources:
+        urls = {source.url for order in orders for source in order.sources}
+        if urls - {None, *member.servers.values()}:
             await member.beat()
-        if any(s.url not in (None, *member.servers.values()) for s in order.sources):
+        if urls - {None, *member.servers.values()}:
             raise ForbiddenError("A source is not one of this cluster's servers.")
-        await Build(objects, member, identifier, order).run(request.is_disconnected)
+        return Sources(objects, member, orders)
 
-    @router.post("/objects/{identifier}/update", status_code=204)
-    async def update(identifier: ObjectId, order: UpdateOrder, request: Request) -> None:
-        await run(identifier, order, request)
+    @router.post("/objects/update", status_code=204)
+    async def update_parities(request: Request) -> None:
+        """Take UpdateOrders."""
+        orders = (await read_body(request, UpdateOrders)).orders
+        await update(objects, member, await sources_of(orders), orders, request.is_disconnected)
 
     @router.post("/objects/{identifier}/rebuild", status_code=204)
     async def rebuild(identifier: ObjectId, order: RebuildOrder, request: Request) -> None:
-        await run(identifier, order, request)
+        sources = await sources_of([order])
+        await Rebuild(objects, member, sources, identifier, order).run(request.is_disconnected)
 
     @router.post("/scrub")
     async def scrub(order: ScrubOrder, request: Request) -> Findings:

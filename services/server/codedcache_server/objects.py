@@ -8,14 +8,23 @@ seeded from the id, so one object cannot pass for another. Every read is checked
 
 import os
 import threading
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from codedcache.checksums import BLOCK, CHECKSUM, Data, block_checksums, blocks_in
-from codedcache.disk import empty_folder, has_entries, is_loss, replacing, reserve, sync_folder
+from codedcache.disk import (
+    NewFiles,
+    empty_folder,
+    has_entries,
+    is_loss,
+    new_files,
+    reserve,
+    start_writing,
+    sync_folder,
+)
 from codedcache.errors import ConflictError, DamageError, ShardError
 from codedcache.web.disk_pools import entries, on_disk
 from codedcache.wire.nodes import MOST_REPORTED
@@ -46,21 +55,14 @@ class Objects:
         """The objects whose last read has failed, up to a limit."""
 
     @contextmanager
-    def writing(self, stored: StoredObject) -> Iterator["Writer"]:
-        """Write a new object. It is synced and in place when the block ends, or leaves no trace."""
-        with (
-            self._tracking(stored.id),
-            replacing(self._data / stored.id, staging=self.staging) as data,
-            replacing(self._checksums / stored.id, staging=self.staging) as checksums,
-        ):
-            reserve(data, stored.size)
-            writer = Writer(data, checksums, _seed(stored))
-            yield writer
-            if writer.written != stored.size:
-                raise DamageError(
-                    f"Server {self.server} got {writer.written} of {stored.size} bytes."
-                )
-        self.damaged.pop(stored.id, None)
+    def writing(self, *wanted: StoredObject) -> Iterator["Writer"]:
+        """Write new objects. They are synced and in place when the block ends well."""
+        with self._tracking([stored.id for stored in wanted]), new_files(self.staging) as files:
+            yield (writer := Writer(files, self._data, self._checksums, wanted))
+            if writer.written != (size := sum(stored.size for stored in wanted)):
+                raise DamageError(f"Server {self.server} got {writer.written} of {size} bytes.")
+        for stored in wanted:
+            self.damaged.pop(stored.id, None)
 
     def read(self, stored: StoredObject, start: int, stop: int) -> memoryview:
         """The verified bytes from `start` up to `stop` or the object's end."""
@@ -138,18 +140,18 @@ class Objects:
             (self._checksums / identifier).unlink(missing_ok=True)
 
     @contextmanager
-    def _tracking(self, identifier: str) -> Iterator[None]:
-        """Note an object as unfinished, so that it does not outlast a discard meanwhile."""
+    def _tracking(self, identifiers: list[str]) -> Iterator[None]:
+        """Note objects as unfinished, so that they do not outlast a discard meanwhile."""
         with self._lock:
-            self._unfinished[identifier] += 1
+            self._unfinished.update(identifiers)
         try:
             yield
         finally:
             with self._lock:
-                self._unfinished -= Counter([identifier])
-                unwanted = identifier in self._unwanted
-                self._unwanted.discard(identifier)
-            if unwanted:
+                self._unfinished -= Counter(identifiers)
+                unwanted = self._unwanted.intersection(identifiers)
+                self._unwanted -= unwanted
+            for identifier in unwanted:
                 self.discard(identifier)
         if unwanted:
             raise ConflictError(f"Server {self.server} was told to discard what it was writing.")
@@ -195,24 +197,38 @@ class Objects:
 
 
 class Writer:
-    """An object's two files, while they are being written."""
+    """Some objects while they are being written, one after another. Each is two files."""
 
-    def __init__(self, data: BinaryIO, checksums: BinaryIO, seed: int) -> None:
-        self._data, self._checksums, self._seed = data, checksums, seed
-        self.written = self._synced = 0
+    def __init__(
+        self, files: NewFiles, data: Path, checksums: Path, wanted: Sequence[StoredObject]
+    ) -> None:
+        self.files, self._folders, self._waiting = files, (data, checksums), deque(wanted)
+        self.written = self._at = self._synced = 0
+        self._data: BinaryIO
+        self._checksums: BinaryIO
+        self._begin()
 
-    def write(self, chunk: Data) -> None:
-        """Append whole blocks, or the object's end."""
-        self._checksums.write(block_checksums(chunk, self._seed + self.written // BLOCK))
-        self._data.write(chunk)
-        if len(chunk) == CHUNK and hasattr(os, "posix_fadvise"):
-            # This starts the disk writing and does not wait, so the sync has little left to do.
-            os.posix_fadvise(self._data.fileno(), self.written, CHUNK, os.POSIX_FADV_DONTNEED)
-        self.written += len(chunk)
-        if self.written - self._synced >= _UNSYNCED_BYTES:
-            self._data.flush()
-            os.fsync(self._data.fileno())
-            self._synced = self.written
+    def write(self, *chunks: Data) -> None:
+        """Append chunks. Each is whole blocks of an object, or its end, which may be empty."""
+        for chunk in chunks:
+            self._checksums.write(block_checksums(chunk, _seed(self._stored) + self._at // BLOCK))
+            self._data.write(chunk)
+            if len(chunk) == CHUNK:
+                start_writing(self._data, self._at, CHUNK)
+            self._at, self.written = self._at + len(chunk), self.written + len(chunk)
+            if self._at - self._synced >= _UNSYNCED_BYTES:
+                self._data.flush()
+                os.fsync(self._data.fileno())
+                self._synced = self._at
+            if self._at == self._stored.size and self._waiting:
+                self.files.end(self._data)
+                self.files.end(self._checksums)
+                self._begin()
+
+    def _begin(self) -> None:
+        self._stored, self._at, self._synced = self._waiting.popleft(), 0, 0
+        self._data, self._checksums = (self.files.begin(f / self._stored.id) for f in self._folders)
+        reserve(self._data, self._stored.size)
 
 
 def folder_stamp(folder: Path) -> int:

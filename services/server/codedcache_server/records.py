@@ -1,26 +1,28 @@
 """A server's copies of the catalogue's rows.
 
-`rows/NUMBER.VERSION` is a line with a checksum in hex, and then the record as JSON.
+`rows/NUMBER.REVISION` is a line with a checksum in hex, and then the record as JSON.
 """
 
 import re
 import threading
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from typing import BinaryIO
 
+from pydantic import ValidationError
 from xxhash import xxh3_64
 
 from codedcache.coding.store import MAX_DATA_SERVERS
-from codedcache.disk import check_format, is_loss, replacing, reserve
-from codedcache.errors import DamageError, NotFoundError, ShardError
+from codedcache.disk import NewFiles, check_format, is_loss, new_files, reserve
+from codedcache.errors import DamageError, NotFoundError, ShardError, UsageError
+from codedcache.web.chunks import Cut
 from codedcache.web.disk_pools import entries, on_disk
-from codedcache.wire.records import PAGE_BYTES, RecordHead
+from codedcache.wire.records import PAGE_BYTES, RecordHead, RowVersion
 from codedcache_server.objects import CHUNK, folder_stamp
 
 _SEAL_BYTES = len(xxh3_64().hexdigest() + "\n")
@@ -38,20 +40,41 @@ def split_head(first: bytes, what: object) -> tuple[RecordHead, bytes]:
 
 
 class RecordWriter:
-    """A record's file while it is being written. Its checksum is filled in last."""
+    """Some records while they are being written, one after another.
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self._digest = file, xxh3_64()
-        self.written = 0
-        file.seek(_SEAL_BYTES)
+    A record's file is begun with its first chunk, and its checksum is filled in last.
+    """
 
-    def write(self, chunk: bytes) -> None:
-        self._digest.update(chunk)
-        self.written += self._file.write(chunk)
+    def __init__(self, files: NewFiles, folder: Path, stated: Sequence[tuple[int, int]]) -> None:
+        """`stated` has the number of each one's row, and the length of its JSON."""
+        self.files, self._folder, self._stated = files, folder, stated
+        self.finished: list[RowVersion] = []
 
-    def seal(self) -> None:
-        self._file.seek(0)
-        self._file.write(f"{self._digest.hexdigest()}\n".encode())
+    def write(self, cuts: Iterable[Cut]) -> None:
+        for item, offset, chunk in cuts:
+            number, length = self._stated[item]
+            if not offset:
+                self._begin(number, length, chunk)
+            self._digest.update(chunk)
+            self._file.write(chunk)
+            if offset + len(chunk) == length:
+                self._file.seek(0)
+                self._file.write(f"{self._digest.hexdigest()}\n".encode())
+                self.files.end(self._file)
+                self.finished.append(self._row)
+
+    def _begin(self, number: int, length: int, first: bytes) -> None:
+        try:
+            head, _ = split_head(first, "The record")
+        except ValidationError:
+            head = None
+        if not head or head.row.number != number or head.record_bytes() != length:
+            raise UsageError(f"The body is not a record of row {number}.")
+        self._row, self._digest = head.row, xxh3_64()
+        self._file = self.files.begin(_path(self._folder, number, head.row.revision))
+        if length > len(first):
+            reserve(self._file, _SEAL_BYTES + length)
+        self._file.seek(_SEAL_BYTES)
 
 
 class Records:
@@ -60,36 +83,30 @@ class Records:
     def __init__(self, folder: Path, staging: Path, server: str) -> None:
         self._folder, self._staging, self._server = folder / "rows", staging, server
         self._lock = threading.Lock()
-        self._versions: dict[int, int] = {}
-        """The newest version of each row that this server has a record of."""
+        self._revisions: dict[int, int] = {}
+        """The newest revision of each row that this server has a record of."""
         self._replaced: list[Path] = []
         self._damaged: dict[int, int] = {}
-        """By row, the version of a record that has been found damaged, and so counts as absent."""
+        """By row, the revision of a record that has been found damaged, and so counts as absent."""
         self.newest = 0
-        for number, version in self._listed():
-            self._note(number, version)
+        for number, revision in self._listed():
+            self._note(number, revision)
         with suppress(OSError):
             self._remove_replaced()
 
     @contextmanager
-    def writing(self, head: RecordHead) -> Iterator[RecordWriter]:
-        """Write a record's JSON. It is kept when the block ends, unless a newer one is here."""
-        row, length = head.row, head.record_bytes()
-        with replacing(self._path(row.number, row.version), staging=self._staging) as file:
-            reserve(file, _SEAL_BYTES + length)
-            yield (writer := RecordWriter(file))
-            if writer.written != length:
-                raise DamageError(
-                    f"Server {self._server} got {writer.written} bytes of a record of {length}."
-                )
-            writer.seal()
-        self._note(row.number, row.version)
+    def writing(self, stated: Sequence[tuple[int, int]]) -> Iterator[RecordWriter]:
+        """Write records. Each is kept when the block ends, unless a newer one is here."""
+        with new_files(self._staging) as files:
+            yield (writer := RecordWriter(files, self._folder, stated))
+        for row in writer.finished:
+            self._note(row.number, row.revision)
         self._remove_replaced()
 
-    def versions(self, *, verified: bool) -> dict[int, int]:
-        """The version of each row on record; if `verified`, only of the records that are sound."""
+    def revisions(self, *, verified: bool) -> dict[int, int]:
+        """The revision of each row on record; if `verified`, only of the records that are sound."""
         with self._lock:
-            known = self._versions.copy()
+            known = self._revisions.copy()
         present = dict(known.items() & set(self._listed()))
         for number in list(present) if verified else ():
             try:
@@ -100,13 +117,13 @@ class Records:
 
     def page(self, number: int, position: int) -> bytes:
         """The JSON of the page that begins at a position. Past the row's end, just the head."""
-        if number not in self._versions:
+        if number not in self._revisions:
             raise NotFoundError(f"Server {self._server} has no record of row {number}.")
-        path = self._path(number, version := self._versions[number])
+        path = _path(self._folder, number, revision := self._revisions[number])
         with ExitStack() as stack:
             if file := _open_if_sound(path, stack):
                 return _page(file, position)
-        if self._versions[number] != version:
+        if self._revisions[number] != revision:
             return self.page(number, position)
         raise ShardError(
             f"The record of row {number} on server {self._server} is damaged; "
@@ -121,22 +138,22 @@ class Records:
         names = (re.fullmatch(r"([0-9]+)\.([0-9]+)", name) for name in entries(self._folder))
         return [(int(match[1]), int(match[2])) for match in names if match]
 
-    def _note(self, number: int, version: int) -> None:
+    def _note(self, number: int, revision: int) -> None:
         with self._lock:
-            if (damaged := self._damaged.pop(number, version)) != version:
-                self._replaced.append(self._path(number, damaged))
-            known = self._versions.get(number, version)
-            self._versions[number] = max(known, version)
-            self.newest = max(self.newest, version)
-            if known != version:
-                self._replaced.append(self._path(number, min(known, version)))
+            if (damaged := self._damaged.pop(number, revision)) != revision:
+                self._replaced.append(_path(self._folder, number, damaged))
+            known = self._revisions.get(number, revision)
+            self._revisions[number] = max(known, revision)
+            self.newest = max(self.newest, revision)
+            if known != revision:
+                self._replaced.append(_path(self._folder, number, min(known, revision)))
 
-    def _disown(self, number: int, version: int) -> None:
-        """Stop claiming a version, since no recovery could bring the catalogue up to it."""
+    def _disown(self, number: int, revision: int) -> None:
+        """Stop claiming a revision, since no recovery could bring the catalogue up to it."""
         with self._lock:
-            if self._versions.get(number) == version:
-                self._damaged[number] = self._versions.pop(number)
-                self.newest = max(self._versions.values(), default=0)
+            if self._revisions.get(number) == revision:
+                self._damaged[number] = self._revisions.pop(number)
+                self.newest = max(self._revisions.values(), default=0)
 
     def _remove_replaced(self) -> None:
         with self._lock:
@@ -144,8 +161,9 @@ class Records:
         for path in replaced:
             path.unlink(missing_ok=True)
 
-    def _path(self, number: int, version: int) -> Path:
-        return self._folder / f"{number}.{version}"
+
+def _path(folder: Path, number: int, revision: int) -> Path:
+    return folder / f"{number}.{revision}"
 
 
 def _open_if_sound(path: Path, stack: ExitStack) -> BinaryIO | None:

@@ -121,7 +121,7 @@ class Origin:
                     self._hear()
                 taking.result()
                 if update.whole is not None and not self.following:
-                    log.info("Following the origin, from version %d.", update.whole)
+                    log.info("Following the origin, from revision %d.", update.whole)
                     self.following = True
                 if self.following and (update.state or update.whole is not None):
                     self.on_change()

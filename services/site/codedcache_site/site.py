@@ -146,7 +146,7 @@ class Site:
         return SiteReport(
             boot=self.origin.boot,
             status=self._describe(),
-            catalogue=self.copy.catalogue.version,
+            catalogue=self.copy.catalogue.revision,
             leased=self._far.leased[:MOST_LEASED],
             placed=placed,
         )

@@ -18,6 +18,7 @@ class File(NamedTuple):
     """A file that is not empty, in one version of its row."""
 
     name: str
+    """If its content has several, the one by which its reads are counted."""
     size: int
     row: Row
     home: int

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Hashable, Iterable
-from contextlib import asynccontextmanager
-from typing import TypeVar
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from codedcache.errors import CodedCacheError
@@ -44,4 +44,12 @@ class Locks:
     async def on(self, key: Hashable) -> AsyncIterator[None]:
         lock = self._locks.setdefault(key, asyncio.Lock())
         async with lock:
+            yield
+
+    @asynccontextmanager
+    async def on_all(self, keys: Iterable[Any]) -> AsyncIterator[None]:
+        """The keys are taken in order, so two callers never wait for each other."""
+        async with AsyncExitStack() as stack:
+            for key in sorted(set(keys)):
+                await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
             yield

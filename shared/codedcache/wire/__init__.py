@@ -2,6 +2,7 @@
 
     api        the coordinator's public REST API; start here
     traffic    its public report on traffic
+    groups     storing many files in one request
     problems   errors, as every route returns them
     remedies   what is done about each kind of failure in a read
     sites      what a site and its origin tell each other
@@ -9,6 +10,7 @@
     jobs       the work that the coordinator hands to servers and users
     versions   which releases work together
     records    a row, as the catalogue and the servers keep it
+    paths      lists of objects or records in a URL
     pieces     the name that describes a piece in a URL
 
 The docstrings of the models, and in `api` and `traffic` those of their fields too, are shown in the

@@ -40,7 +40,8 @@ class FileInfo(Answer):
     size: int
     sha256: str
     slot: str
-    """The home and the row, such as B3; R3 for the third row of a striped store."""
+    """The home and the row, such as B3; R3 for the third row of a striped store. Every name has its
+    own, although equal files are stored only once."""
     weight: float = 1
     """Its relative popularity. A placement may cache more of a file with more weight."""
     modified: float = 0
@@ -58,6 +59,20 @@ class FileChange(Order):
 
     weight: Weight | None = None
     modified: Time | None = None
+
+
+class Move(Order):
+    """A new name for a file or a folder. It must not be in use."""
+
+    old: str
+    new: str
+
+
+class Moved(Answer):
+    """The answer to a `Move`."""
+
+    files: int
+    """How many files have another name now."""
 
 
 class Traffic(Answer):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from codedcache.coding.placement import Layer, Pattern, Shard, Span
-from codedcache.coding.store import Store
+from codedcache.coding.store import MAX_DATA_SERVERS, Store
 from codedcache.errors import ProgramError
 from codedcache.execution.checks import (
     check_excerpt,
@@ -17,6 +17,7 @@ from codedcache.execution.checks import (
 )
 from codedcache.execution.inputs import Bundle
 from codedcache.execution.receiving import Share
+from codedcache.limits import MAX_GROUP_FILES
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Plan
 from codedcache.plans.senders import Neighbour
@@ -161,13 +162,21 @@ class BuildOrder(Body):
 
     store: Store
     size: Size
-    sources: Annotated[list[BuildSource], Field(max_length=17)]
+    sources: Annotated[list[BuildSource], Field(max_length=2 * MAX_DATA_SERVERS + 1)]
     job: JobId | None = None
     """The sources count what they send under this."""
 
 
 class UpdateOrder(BuildOrder):
     """Compute a new parity as the sum of the old one, and of data shards times their factors."""
+
+    id: ObjectId
+
+
+class UpdateOrders(Body):
+    """The new parities that one server computes for a group of changes, and syncs together."""
+
+    orders: Annotated[list[UpdateOrder], Field(min_length=1, max_length=2 * MAX_GROUP_FILES)]
 
 
 class RebuildOrder(BuildOrder):
@@ -193,7 +202,7 @@ class Findings(Body):
 
 
 class Receipt(Body):
-    """A server's answer to an upload, once the object is synced."""
+    """A server's answer to an upload, once its objects are synced."""
 
     checksum: bytes
     """A checksum of all the bytes that arrived."""

@@ -20,7 +20,7 @@ from codedcache.identity import SenderName, users_in
 from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.wire.api import FileInfo, Order, Traffic, UserNumber
 from codedcache.wire.problems import Problem
-from codedcache.wire.records import ObjectId, Size
+from codedcache.wire.records import Earlier, ObjectId, Size
 from codedcache.wire.versions import UNSTATED, Version
 
 Role = Literal["storage", "relay", "user"]
@@ -255,12 +255,22 @@ class Verdict(BaseModel):
     """Why the request has failed for good. Without it, a failed attempt is planned again."""
 
 
+class FileEntry(BaseModel):
+    """What a user's node needs to know of a file before it serves a reader."""
+
+    file: FileInfo
+    earlier: list[tuple[Earlier, bool]]
+    """Its earlier versions, each with whether the store still has it under another name."""
+
+
 class FolderListing(BaseModel):
     """What lies directly in one folder."""
 
     files: list[FileInfo]
     folders: dict[str, float]
     """For each folder in it, by its own name, the latest modification time of any file below."""
+    last: str | None = None
+    """If this is a page and more may follow, the entry after which the next begins."""
 
 
 def spool_key(sender: SenderName, path: str) -> int:

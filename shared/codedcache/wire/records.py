@@ -1,8 +1,8 @@
 """A row as the catalogue knows it. Storage servers keep copies, which can rebuild the catalogue."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from codedcache.checksums import CHECKSUM, blocks_in
 from codedcache.disk import FORMAT
@@ -29,8 +29,28 @@ class StoredObject(Body, frozen=True):
     size: Size
 
 
+class Earlier(Body, frozen=True):
+    """A content that another has replaced under one name, and where the two are the same."""
+
+    sha256: str
+    runs: tuple[tuple[Size, Size], ...]
+    """Ranges of bytes, in order. Each consists of whole blocks, or ends where both files do."""
+
+    def covers(self, start: int, stop: int) -> bool:
+        return any(first <= start and stop <= last for first, last in self.runs)
+
+
+class Content(Body, frozen=True):
+    """The bytes that a slot's objects hold. Their block checksums are kept apart, being long."""
+
+    size: Size
+    sha256: str
+    earlier: tuple[Earlier, ...] = ()
+    """The latest first."""
+
+
 class StoredFile(Body, frozen=True):
-    """One file of a row. Its block checksums are kept apart, since they are long."""
+    """A name, and the content that it stands for."""
 
     name: str
     size: Size
@@ -42,15 +62,31 @@ class StoredFile(Body, frozen=True):
 
 
 class RowVersion(Body, frozen=True):
-    """A row as it is between two changes: its files, and the objects that hold its shards."""
+    """A row as it is between two changes: its names, its contents, and the objects that hold those.
+
+    A slot usually has a name and that name's content. A *link* is a name whose content lies in
+    another slot, and a content stays without its slot's name for as long as it has links.
+    """
 
     number: Serial
     version: Serial
-    """From one counter for all rows, so that it names both the row and its contents."""
+    """From one counter for all rows, so that it names both the row and its bytes."""
+    revision: Serial
+    """From the same counter, but any change advances it, and so it names the row's record."""
     files: tuple[StoredFile | None, ...]
-    """By position, with None for a free slot. A striped row has one."""
+    """By position, with None for a slot that has no name. A striped row has one."""
+    contents: tuple[Content | None, ...]
+    """By position too."""
     objects: tuple[StoredObject | None, ...]
     """By server, with None where a server has no shard in this row."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_earlier_formats(cls, row: Any) -> Any:
+        """Up to format 3, each name has its own content, and a row has only a version."""
+        if isinstance(row, dict) and "revision" not in row:
+            return {"revision": row.get("version"), "contents": row.get("files"), **row}
+        return row
 
 
 class RecordHead(Body):
@@ -62,7 +98,7 @@ class RecordHead(Body):
 
     def checksum_bytes(self) -> list[int]:
         """How long the block checksums of each position are."""
-        return [blocks_in(file.size) * CHECKSUM if file else 0 for file in self.row.files]
+        return [blocks_in(own.size) * CHECKSUM if own else 0 for own in self.row.contents]
 
     def opening(self) -> bytes:
         """The JSON of the whole record, up to the first of its checksums."""
@@ -82,4 +118,4 @@ class RowRecord(RecordHead):
     """
 
     checksums: tuple[bytes, ...]
-    """The block checksums of each of the row's files, or of each of the page's."""
+    """The block checksums of each of the row's contents, or of each of the page's."""

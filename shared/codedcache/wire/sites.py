@@ -96,7 +96,7 @@ class OriginState(BaseModel):
 
 
 class SentRow(Body):
-    """A row, with the checksums of the positions that have changed."""
+    """A row, with the checksums of the contents that have changed, by position."""
 
     row: RowVersion
     checksums: dict[int, bytes]
@@ -110,7 +110,7 @@ class Update(Body):
     """Buckets of which only the rows that follow remain."""
     rows: list[SentRow] = Field(default_factory=list)
     whole: int | None = None
-    """The catalogue's version, once all its changes have been sent."""
+    """The catalogue's revision, once all its changes have been sent."""
 
 
 class Placed(BaseModel):
@@ -128,7 +128,7 @@ class SiteReport(BaseModel):
     boot: Annotated[str, Field(max_length=32)]
     status: SiteStatus
     catalogue: Count
-    """The version of its copy."""
+    """The revision of its copy."""
     leased: Annotated[list[ObjectId], Field(max_length=MOST_LEASED)]
     """The objects that its readers still need, although its copy has replaced them."""
     placed: Placed | None = None

@@ -26,6 +26,14 @@ FILES = {
 }
 
 
+LINKED = {"copies/film.mp4": FILES["film.mp4"]}
+"""From format 4 on: a second name, while the content of notes.txt has lost its first."""
+
+
+def files_of(archive):
+    return FILES | (LINKED if int(archive.name.split("-")[0]) >= 4 else {})
+
+
 def store_of(archive):
     """An archive is called FORMAT-CODE-LAYOUT.tar.xz."""
     _, code, layout = archive.name.partition(".")[0].split("-")
@@ -40,11 +48,14 @@ def make(archive):
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         with cluster_in(folder, store_of(archive)) as cluster:
-            for name, data in {"deleted": b"gone", **FILES}.items():
+            first = {"deleted": b"gone", "draft": FILES["notes.txt"]}
+            earlier = FILES["film.mp4"][:-1] + b"?"
+            for name, data in [*first.items(), ("film.mp4", earlier), *files_of(archive).items()]:
                 cluster.client.put(name, data)
-            cluster.client.remove("deleted")
+            for name in first:
+                cluster.client.remove(name)
             assert not cluster.client.place(t=1).missed
-            audit(cluster, FILES)
+            audit(cluster, files_of(archive))
         with closing(sqlite3.connect(folder / "coordinator" / "catalogue.sqlite")) as database:
             database.execute("VACUUM")
         with tarfile.open(archive, "w:xz") as tar:

@@ -7,6 +7,7 @@ users carry its decisions out. Start at `fills`, whose loop drives the rest.
     describing.py the reports on that
     renewing.py   when to extend that to new files
     pins.py       the files that the operator wants at every site
+    weights.py    the weights of contents that have several names
     usage.py      reads and pins, as the listings show them
     sites.py      each site's users, their budgets, and what they have read
     choosing.py   what each user is to fetch and to give up

@@ -179,7 +179,7 @@ class Chooser:
 
     def _unlearn(self) -> None:
         """Where reads are not learnt from, only pinned files are cached besides the placement."""
-        entries, pinned = self._contents.entries.values(), self._pins.names
+        entries, pinned = self._contents.entries.values(), self._pins.titles
         learnt = [
             e for e in entries if e.origin == Origin.LEARNT and e.file and e.file.name not in pinned
         ]

@@ -13,7 +13,7 @@ from codedcache.learning.orders import ordered
 from codedcache.planning.holdings import has
 from codedcache.wire import api
 from codedcache.wire.api import LayerInfo, PlacementReport
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.segment_log import SegmentLog
 
 
@@ -38,7 +38,7 @@ class Descriptions:
             users=placed.users,
             layers=self._layers[1],
             cache_bytes={str(k): log.contents.held[k] for k in sorted(log.marks) if log.filled(k)},
-            stale_rows=sum(row.version > placed.version and any(row.files) for row in rows),
+            stale_rows=sum(row.version > placed.version and any(row.contents) for row in rows),
         )
 
     def segments(self, user: int) -> list[api.SegmentLog]:
@@ -50,8 +50,8 @@ class Descriptions:
             for span in sorted((s for layer in layers for s in layer.spans), key=lambda s: s.row):
                 rows[str(versions[span.row].number)] = span.start, span.start + span.length
             segments = np.flatnonzero(pattern.held_by(pattern.profile_of(user))) + 1
-            files = [versions[row].files[home] for one in layers for row, home in one.files or ()]
-            names = sorted(file.name for file in files if file)
+            places = (Slot(versions[r].number, at) for one in layers for r, at in one.files or ())
+            names = sorted(name for place in places for name in self._catalogue.names_at(place))
             described = {"segments": segments.tolist(), "rows": rows, "files": names}
             found.append(api.SegmentLog(layer=self._info(layers), **described))
         return found

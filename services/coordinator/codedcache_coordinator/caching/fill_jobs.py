@@ -37,8 +37,8 @@ class Draft:
         for (due, layer, (_, stripe), *_), way, *_, lenders in steps:
             entry, file = due.entry, None
             rows = self._log.rows_of(entry)
-            if way == "read" and entry.file and (stored := rows[0].files[entry.file.home]):
-                file = stored.name, stored.sha256, stored.size
+            if way == "read" and entry.file and (stored := rows[0].contents[entry.file.home]):
+                file = entry.file.name, stored.sha256, stored.size
             (lot,) = self._lots(entry, [layer], rows)
             errand = Errand(lot, stripe + 1, way, lenders, file)
             if entry in last and self._errands[last[entry]] == errand._replace(stop=stripe):

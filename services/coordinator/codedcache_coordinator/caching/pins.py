@@ -8,7 +8,7 @@ from codedcache.errors import NotFoundError, TooLargeError
 from codedcache.limits import MAX_PINS
 from codedcache.names import check_name
 from codedcache.wire.records import RowVersion
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.database import Database, setting_facts
 
 _FACT = "pins"
@@ -30,15 +30,14 @@ class Pins:
         self.edition = 0
         """Goes up with any change to the pins, or to one of their files."""
         catalogue.on_change.append(self._row_changed)
+        catalogue.on_retitle.append(self._retitled)
 
     @cached_property
     def files(self) -> dict[str, list[str]]:
         """The names of the files that each pin covers."""
-        slots = self._catalogue.slots
+        slots, starting = self._catalogue.slots, self._catalogue.index.starting
         return {
-            pin: sorted(
-                n for n in (slots if pin.endswith("/") else [pin]) if _covers(pin, n) and n in slots
-            )
+            pin: starting(pin) if pin.endswith("/") else [pin] * (pin in slots)
             for pin in self.listed
         }
 
@@ -46,11 +45,16 @@ class Pins:
     def names(self) -> frozenset[str]:
         return frozenset().union(*self.files.values())
 
+    @cached_property
+    def titles(self) -> frozenset[str]:
+        """The same contents by the names under which the caches know them."""
+        return frozenset(map(self._catalogue.title_of, self.names))
+
     async def add(self, pin: str) -> str:
         """Returns the pin as it is listed."""
         if pin.endswith("/"):
             check_name(pin[:-1])
-        elif self._catalogue.is_folder(pin):
+        elif self._catalogue.index.is_folder(pin):
             pin += "/"
         else:
             pin = self._catalogue.file(self._catalogue.find(pin)).name
@@ -77,6 +81,10 @@ class Pins:
         await self._database.try_commit(setting_facts({_FACT: listed}))
         self.follow(listed)
 
+    def _retitled(self, title: str, _: Slot) -> None:
+        if title in vars(self).get("titles", ()):
+            self._changed()
+
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
         names = (file.name for row in (old, new) if row for file in row.files if file)
         if any(_covers(pin, name) for name in names for pin in self.listed):
@@ -84,5 +92,5 @@ class Pins:
 
     def _changed(self) -> None:
         self.edition += 1
-        for name in ("files", "names"):
+        for name in ("files", "names", "titles"):
             vars(self).pop(name, None)

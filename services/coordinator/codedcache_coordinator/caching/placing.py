@@ -28,10 +28,11 @@ from codedcache_coordinator.caching.batches import homes_of
 from codedcache_coordinator.caching.describing import Descriptions
 from codedcache_coordinator.caching.fills import Fills
 from codedcache_coordinator.caching.sites import Site, Sites
+from codedcache_coordinator.caching.weights import weights_by_place
 from codedcache_coordinator.cluster.jobs import Job, new_id
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
-from codedcache_coordinator.records.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.segment_log import Placed, SegmentLog
 
 _LOOK_SECONDS = 0.02
@@ -124,7 +125,7 @@ class Placing:
         rows = [
             catalogue.row_sizes[r.version]
             for _, r in sorted(catalogue.rows.items())
-            if any(r.files)
+            if any(r.contents)
         ]
         sized = order.t is None and order.array is None
         if (cache := order.cache) is None and sized:
@@ -204,11 +205,5 @@ class Placing:
         return errors
 
     def _weights(self, given: dict[str, float]) -> dict[Shard, float]:
-        """Each file's weight: the one that is given for its name, or else its own."""
-        by_slot = {self._catalogue.find(name): weight for name, weight in given.items()}
-        return {
-            Shard(row.version, position): by_slot.get(Slot(row.number, position), file.weight)
-            for row in self._catalogue.rows.values()
-            for position, file in enumerate(row.files)
-            if file
-        }
+        rows, weights = self._catalogue.rows, weights_by_place(self._catalogue, given)
+        return {Shard(rows[number].version, at): w for (number, at), w in weights.items()}

@@ -18,10 +18,11 @@ from codedcache.wire.nodes import users_named
 from codedcache.wire.records import RowVersion
 from codedcache.wire.sites import Policy
 from codedcache_coordinator.caching.pins import Pins
+from codedcache_coordinator.caching.weights import weights_by_place
 from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.delivering.spools import Spools
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.read_counts import SavedCounts
 from codedcache_coordinator.records.segment_log import SegmentLog
 
@@ -77,6 +78,7 @@ class Sites:
         """Each file's weight over the mean, unless they are all the same."""
         self._weighed_by, self._weighings, self._reweigh = segment_log.placed, 0, True
         catalogue.on_change.append(self._row_changed)
+        catalogue.on_retitle.append(self._retitled)
 
     @property
     def learning(self) -> bool:
@@ -103,7 +105,7 @@ class Sites:
         )
         for name, site in self.known.items():
             sharers = user_set(neighbour.user for neighbour in near.get(name, ()))
-            site.caches.observe(budgets[name], sharers, self._pins.names)
+            site.caches.observe(budgets[name], sharers, self._pins.titles)
             site.neighbours = tuple(n for n in near.get(name, ()) if n.user not in resting)
             relay = relays.get(name)
             site.spool = relay.spool if relay else DEFAULT_CAPACITY
@@ -148,6 +150,8 @@ class Sites:
 
     def note_read(self, user: int, file: File, size: int, company: UserSet) -> None:
         """Count `size` bytes that a reader has been given."""
+        # It may have been renamed since the read began.
+        file = self._log.contents.files.get(file.key, file)
         if size and file.name in self._catalogue.slots:
             site = self.of(user)
             site.caches.note_read(file, size, company)
@@ -164,7 +168,7 @@ class Sites:
         sites = [site.caches for site in self.known.values() if site.caches.budgets]
         statuses = []
         for pin, names in self._pins.files.items():
-            files = list(filter(None, map(self._log.file, names)))
+            files = set(filter(None, map(self._log.file, names)))
             there = [f for f in files if sites and all(site.has_arrived(f) for site in sites)]
             size, arrived = sum(f.size for f in files), sum(f.size for f in there)
             fits = all(site.could_hold(files) for site in sites) or arrived == size
@@ -193,7 +197,7 @@ class Sites:
                 caches.set_count(name, weight)
         # A placement has taken the weights into account itself.
         heavy = [n for n, w in weights.items() if w > 1] * (self.learning and not self._log.placed)
-        for name in (*sorted(self._pins.names), *sorted(heavy, key=lambda name: -weights[name])):
+        for name in (*sorted(self._pins.titles), *sorted(heavy, key=lambda name: -weights[name])):
             if file := self._log.file(name):
                 site.offer(file.key, on_word=True)
 
@@ -204,24 +208,28 @@ class Sites:
         if (self._reweigh and still) or self._weighed_by is not placed:
             self._reweigh = False
             given = placed.order.weights if placed else {}
-            weights = {name: catalogue.file(slot).weight for name, slot in catalogue.slots.items()}
-            weights |= {
-                n: w for name, w in given.items() if (n := catalogue.resolve(name)) in weights
-            }
+            by_place = weights_by_place(catalogue, given)
+            weights = {catalogue.title(place): weight for place, weight in by_place.items()}
             mean = fmean(weights.values()) if len(set(weights.values())) > 1 else 0
             self._weights = {name: weight / mean for name, weight in weights.items() if mean}
             self._weighed_by, self._weighings = placed, self._weighings + 1
         return self._weights
 
+    def _retitled(self, title: str, place: Slot) -> None:
+        """A content's counts follow it to its new name."""
+        if name := self._catalogue.title(place):
+            self._counts.copy(title, name)
+        self._reweigh |= bool(self._weights)
+
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
-        before, after = (
-            {f.name: f.weight for f in row.files if f} if row else {} for row in (old, new)
+        before, after = (dict(enumerate(row.files)) if row else {} for row in (old, new))
+        slots = self._catalogue.slots
+        self._counts.forget(
+            file.name for file in before.values() if file and file.name not in slots
         )
-        self._counts.forget(name for name in before if name not in self._catalogue.slots)
-        changed = {name for name, weight in after.items() if weight != before.get(name, 1)}
-        if changed:
-            # A file's count starts anew from a new weight.
-            self._counts.forget(changed)
-            self._reweigh = True
-            for name in changed:
-                self._weights.pop(name, None)
+        for at, file in after.items():
+            if file and file.weight != (was.weight if (was := before.get(at)) else 1):
+                # A file's count starts anew from a new weight.
+                self._counts.forget([file.name])
+                self._weights.pop(file.name, None)
+                self._reweigh = True

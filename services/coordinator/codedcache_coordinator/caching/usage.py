@@ -19,7 +19,8 @@ class Usage:
         self.reported: Callable[[], Iterable[ReadCounts]] = tuple
 
     def added(self, info: FileInfo) -> FileInfo:
-        info.reads, info.pinned = round(self._count(info.name), 3), info.name in self._pins.names
+        reads = self._count(self._catalogue.title_of(info.name))
+        info.reads, info.pinned = round(reads, 3), info.name in self._pins.names
         return info
 
     def most_read(self, prefix: str, most: int) -> list[str]:

@@ -56,7 +56,7 @@ class Admission:
         if reason := mismatch(title, heartbeat.version, VERSION):
             return reason
         if heartbeat.cluster not in (None, self.cluster):
-            remedy = "give it its own" if self._catalogue.version else "run `codedcache recover`"
+            remedy = "give it its own" if self._catalogue.revision else "run `codedcache recover`"
             return (
                 f"The folder of {title} belongs to cluster {heartbeat.cluster}, and this is "
                 f"cluster {self.cluster}; {remedy}."
@@ -67,7 +67,7 @@ class Admission:
 
     def ahead(self, heartbeat: Heartbeat) -> bool:
         """Whether a server of this cluster has a version that it cannot have had from here."""
-        limit = self.left_at.get(heartbeat.name, self._catalogue.version)
+        limit = self.left_at.get(heartbeat.name, self._catalogue.revision)
         return heartbeat.cluster in (None, self.cluster) and heartbeat.newest > limit
 
     async def adopt(self, cluster: str) -> None:
@@ -91,7 +91,7 @@ class Admission:
         """Note the present version for each server that has not been vetted, unless it has one."""
         async with self._noting:
             absent = [name for name in self._catalogue.store.names if name not in self._vetted]
-            await self._note(dict.fromkeys(absent, self._catalogue.version) | self.left_at)
+            await self._note(dict.fromkeys(absent, self._catalogue.revision) | self.left_at)
 
     async def _note(self, left_at: dict[str, int]) -> None:
         if left_at != self.left_at:

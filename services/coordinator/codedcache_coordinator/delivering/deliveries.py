@@ -28,7 +28,6 @@ from codedcache.web.background import Background
 from codedcache.web.clock import awake
 from codedcache.wire.api import DeliveryOrder, DeliveryReport
 from codedcache.wire.nodes import StreamOrder, Ticket
-from codedcache.wire.records import StoredFile
 from codedcache_coordinator.cluster.commands import Commands
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
@@ -132,11 +131,8 @@ class Deliveries:
         catalogue = self._catalogue
         read: dict[tuple[str, int, int], bytes | None] = {}
         while True:
-            slots = [catalogue.find(order.file, or_slot=or_slot) for order in orders]
-            files = list(map(catalogue.file, slots))
-            for order, file in zip(orders, files, strict=True):
-                if order.sha256 not in (None, file.sha256):
-                    raise ConflictError(f"{order.file!r} has just been replaced; ask again.")
+            slots = [self._find(order, or_slot=or_slot) for order in orders]
+            files, places = list(map(catalogue.file, slots)), list(map(catalogue.place_of, slots))
             keys = [
                 (f.sha256, *whole_blocks(o, f.size)) for o, f in zip(orders, files, strict=True)
             ]
@@ -144,18 +140,31 @@ class Deliveries:
             if not unread:
                 break
             for key, at in unread.items():
-                read[key] = await self._checksums(slots[at], files[at], *key[1:])
+                read[key] = await self._checksums(places[at], *key)
         return [
             self._requests.add(self._new_request(slot, order, read[key] or b""))
             for slot, order, key in zip(slots, orders, keys, strict=True)
         ]
 
-    async def _checksums(self, slot: Slot, file: StoredFile, start: int, stop: int) -> bytes | None:
+    def _find(self, order: StreamOrder, *, or_slot: bool) -> Slot:
+        """A read that has begun goes on while its content has any name, as after a rename."""
+        catalogue = self._catalogue
+        slot = catalogue.slots.get(catalogue.resolve(order.file))
+        if order.sha256 and not (slot and catalogue.file(slot).sha256 == order.sha256):
+            for name in filter(None, map(catalogue.title, catalogue.places.get(order.sha256, ()))):
+                return catalogue.slots[name]
+            if slot:
+                raise ConflictError(f"{order.file!r} has just been replaced; ask again.")
+        return catalogue.find(order.file, or_slot=or_slot)
+
+    async def _checksums(self, place: Slot, sha256: str, start: int, stop: int) -> bytes | None:
         """A range's checksums from the catalogue, or if its disk fails, from a server's record."""
         try:
-            return await self._catalogue.checksums(slot, file, start, stop)
+            return await self._catalogue.checksums(place, sha256, start, stop)
         except ShortageError:
-            if own := await self._servers.recall(self._catalogue.rows[slot.number], slot.position):
+            if own := await self._servers.recall(
+                self._catalogue.rows[place.number], place.position
+            ):
                 return own[start // BLOCK * CHECKSUM : blocks_in(stop) * CHECKSUM]
             raise
 

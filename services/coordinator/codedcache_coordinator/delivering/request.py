@@ -110,14 +110,14 @@ class OpenRequest:
         """
         self._store, self._servers = catalogue.store, servers
         self._blame, self._tell, self._on_read = blame, tell, on_read
-        info, self._home = catalogue.info(slot), slot.position
+        info, (number, self._home) = catalogue.info(slot), catalogue.place_of(slot)
         end = info.size if order.stop is None else min(order.stop, info.size)
         start, stop = whole_blocks(order, info.size)
         self.id = secrets.token_hex(16)
         self.ticket = Ticket(id=self.id, user=order.user, file=info, start=start, stop=stop)
         self.asked = max(end - order.start, 0) if order.asked is None else order.asked
         """The bytes that its reader wants. The ticket's range is widened to whole blocks."""
-        self.row = catalogue.rows[slot.number]
+        self.row = catalogue.rows[number]
         self.row_sizes = catalogue.row_sizes[self.row.version]
         files = segment_log.files_of(self.row)
         self.file = next((file for file in files if file.home == self._home), None)

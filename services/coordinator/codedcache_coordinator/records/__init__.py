@@ -1,6 +1,8 @@
 """What the coordinator keeps on disk. Nothing here calls another node.
 
     catalogue     which files exist, and which objects hold them; start here
+    row_table     its rows as tables of the database
+    name_index    its names in order, and their folders
     tombstones    the dates that deleted files had
     spellings     names that differ only in their Unicode form
     slots         choosing where a new file goes

@@ -15,7 +15,7 @@ import json
 import os
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
@@ -83,6 +83,21 @@ CREATE TABLE entries (
 CREATE TABLE marks (user INTEGER PRIMARY KEY, through INTEGER NOT NULL, budget INTEGER NOT NULL);
 CREATE TABLE reads (site TEXT, name TEXT, score REAL NOT NULL, PRIMARY KEY (site, name));
 """,
+    # Each file becomes a name and a content. Equal contents stay as they are, each with its name.
+    4: """
+ALTER TABLE rows ADD COLUMN revision INTEGER;
+UPDATE rows SET revision = version;
+CREATE TABLE contents (
+    row INTEGER NOT NULL, position INTEGER NOT NULL, size INTEGER NOT NULL, sha256 TEXT NOT NULL,
+    earlier TEXT NOT NULL, checksums BLOB NOT NULL, PRIMARY KEY (row, position));
+INSERT INTO contents SELECT row, position, size, sha256, '[]', checksums FROM files;
+CREATE TABLE names (
+    row INTEGER NOT NULL, position INTEGER NOT NULL, name TEXT NOT NULL UNIQUE,
+    size INTEGER NOT NULL, sha256 TEXT NOT NULL, weight REAL NOT NULL, modified REAL, revised REAL,
+    PRIMARY KEY (row, position));
+INSERT INTO names SELECT row, position, name, size, sha256, weight, modified, revised FROM files;
+DROP TABLE files;
+""",
 }
 """By format, the SQL that makes it from the one before. A new file starts at format 1."""
 
@@ -123,11 +138,19 @@ class Database:
         return json.loads(found[0][0]) if found else None
 
     async def query(self, statement: str, *values: object) -> list[Any]:
-        def run() -> list[Any]:
-            with self._naming_refusals():
-                return self._reader.execute(statement, values).fetchall()
+        return (await self.queries(statement, [values]))[0]
 
-        return await self._reading.run(run)
+    async def queries(self, statement: str, each: Sequence[Sequence[object]]) -> list[list[Any]]:
+        """One statement's answers for each of many sets of values."""
+
+        def run() -> list[list[Any]]:
+            found = []
+            for values in each:
+                with on_disk(), self._naming_refusals():
+                    found.append(self._reader.execute(statement, values).fetchall())
+            return found
+
+        return await self._reading.compute(run)
 
     async def commit(self, change: Change) -> None:
         """Wait for a transaction's true outcome, however long the disk takes."""

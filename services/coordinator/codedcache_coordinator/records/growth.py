@@ -60,5 +60,6 @@ def widened(head: RecordHead, store: Store) -> RecordHead:
         return head
     row, at, added = head.row, old.data_servers, store.data_servers - old.data_servers
     objects = (*row.objects[:at], *[None] * added, *row.objects[at:])
-    row = row.model_copy(update={"files": (*row.files, *[None] * added), "objects": objects})
+    files, contents = (*row.files, *[None] * added), (*row.contents, *[None] * added)
+    row = row.model_copy(update={"files": files, "contents": contents, "objects": objects})
     return RecordHead(store=StoreInfo(**asdict(store)), row=row)

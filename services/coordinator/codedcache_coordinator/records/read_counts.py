@@ -31,6 +31,11 @@ class SavedCounts:
                 if name in counts.scores:
                     counts.set(name, 0)
 
+    def copy(self, old: str, new: str) -> None:
+        for counts in self.sites.values():
+            if old in counts.scores or new in counts.scores:
+                counts.set(new, counts.count(old))
+
     def save_soon(self) -> None:
         changed = [(site, name) for site, own in self.sites.items() for name in own.changed]
         if not changed:

@@ -21,7 +21,7 @@ from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.placing import scheme_of, still_valid
 from codedcache.wire.api import PlacementOrder
 from codedcache.wire.records import RowVersion
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.database import Change, Database, setting_facts
 from codedcache_coordinator.records.entry_table import (
     EntryTable,
@@ -86,6 +86,7 @@ class SegmentLog:
             if entry.coded and any(s.row not in catalogue.versions for s in entry.coded.spans):
                 contents.remove(entry)
         catalogue.on_change.append(self._row_changed)
+        catalogue.on_retitle.append(self._retitled)
 
     @property
     def placement(self) -> Placement:
@@ -95,19 +96,28 @@ class SegmentLog:
         return self._placement
 
     def files_of(self, row: RowVersion) -> list[File]:
-        """The files of a row that are not empty. The row may have been replaced."""
+        """The contents of a row that are not empty. If it has been replaced, they have no names."""
         catalogue = self._catalogue
         firsts = (row.objects[catalogue.homes(at)[0]] for at in range(len(row.files)))
         keys = tuple(stored.id if stored and stored.size else "" for stored in firsts)
         sizes = catalogue.sizes_of(row)
-        found = enumerate(row.files)
-        return [File(f.name, f.size, sizes, at, keys) for at, f in found if f and keys[at]]
+        current = catalogue.versions.get(row.version)
+        return [
+            File(
+                catalogue.title(Slot(row.number, at)) if current else "", own.size, sizes, at, keys
+            )
+            for at, own in enumerate(row.contents)
+            if own and keys[at]
+        ]
 
     def file(self, name: str) -> File | None:
-        """The file that has a name, unless it is empty."""
-        slot = self._catalogue.slots.get(name)
-        files = self.files_of(self._catalogue.rows[slot.number]) if slot else ()
-        return next((file for file in files if file.name == name), None)
+        """The content that a name stands for, unless it is empty."""
+        if not (slot := self._catalogue.slots.get(name)):
+            return None
+        number, position = self._catalogue.place_of(slot)
+        return next(
+            (f for f in self.files_of(self._catalogue.rows[number]) if f.home == position), None
+        )
 
     def rows_of(self, entry: Entry) -> list[RowVersion]:
         versions = [s.row for s in entry.coded.spans] if entry.coded else []
@@ -175,6 +185,9 @@ class SegmentLog:
         """Have changes that could not be written go with the next."""
         self._table.changed |= changed
         self._unsaved = True
+
+    def _retitled(self, _: str, place: Slot) -> None:
+        self.contents.update((), self.files_of(self._catalogue.rows[place.number]))
 
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
         self._placement = None

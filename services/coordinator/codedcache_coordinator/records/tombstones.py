@@ -9,9 +9,11 @@ may have had any date up to then.
 
 import hashlib
 import json
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from codedcache.limits import LAST_TIME
 from codedcache.names import composed
 from codedcache.wire.records import StoredFile
 from codedcache_coordinator.records.database import Database
@@ -41,16 +43,32 @@ async def is_buried(database: Database, name: str) -> bool:
     return bool(await database.query("SELECT 1 FROM facts WHERE key = ?", _key(name)))
 
 
-async def buried_dates(database: Database, name: str, *, horizon: bool) -> list[Dated]:
-    """The tombstones of a name and its equivalents, and if asked for, any horizon."""
-    group = _key(name).rpartition(" ")[0]
-    found = await database.query(
+async def buried_dates(database: Database, names: Mapping[str, bool]) -> list[list[Dated]]:
+    """For each name, the tombstones of it and its equivalents, and if asked for, any horizon."""
+    groups = (_key(name).rpartition(" ")[0] for name in names)
+    found = await database.queries(
         "SELECT value FROM facts WHERE key BETWEEN ? AND ? OR key = ?",
-        group,
-        f"{group}~",
-        HORIZON if horizon else None,
+        [
+            (group, f"{group}~", HORIZON if horizon else None)
+            for group, horizon in zip(groups, names.values(), strict=True)
+        ],
     )
-    return [Dated(*json.loads(value)) for (value,) in found]
+    return [[Dated(*json.loads(value)) for (value,) in own] for own in found]
+
+
+def dated(file: StoredFile, last: Dated | None) -> StoredFile:
+    """A file with its Last-Modified date. `last` is the latest date that its name has had.
+
+    HTTP compares dates in whole seconds, and takes a date that has not advanced for the same
+    content. So if the content is another and `modified` is no later than that date, `revised` is
+    the present time, and at least a second past that date.
+    """
+    revised = file.modified or 0
+    if last and last.sha256 == file.sha256:
+        revised = max(revised, last.revised)
+    elif last and revised // 1 <= last.revised // 1:
+        revised = min(max(time.time(), last.revised // 1 + 1), LAST_TIME)
+    return file.model_copy(update={"revised": revised})
 
 
 def _key(name: str) -> str:

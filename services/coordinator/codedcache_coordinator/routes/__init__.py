@@ -1,6 +1,6 @@
 """The REST API under /v1. Each module has a function `router` that is handed what it calls.
 
-    files           listing, storing and deleting files; start here
+    files           listing, storing, renaming and deleting files; start here
     placement       filling the caches
     pins            the files that are wanted at every site
     deliveries      ordering deliveries, their reports, and the traffic
@@ -12,8 +12,9 @@
 A route's docstring is its public description. Users may read; `RULES` says what else they may do.
 """
 
-from codedcache.limits import MAX_FILE_BYTES, MAX_HEARTBEAT_BYTES, MAX_JSON_BYTES
+from codedcache.limits import MAX_FILE_BYTES, MAX_GROUP_BYTES, MAX_HEARTBEAT_BYTES, MAX_JSON_BYTES
 from codedcache.web.rules import Rule
+from codedcache.wire.groups import MOST_HEAD_BYTES
 
 RULES = (
     Rule("/v1/requests", ["POST"], users=True),
@@ -23,5 +24,6 @@ RULES = (
     Rule("/v1/nodes", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES),
     Rule("/v1/deliveries", ["POST"], users=True, limit=MAX_JSON_BYTES),
     Rule("/v1/placement", ["POST"], limit=MAX_JSON_BYTES),
+    Rule("/v1/groups", ["POST"], limit=MOST_HEAD_BYTES + MAX_GROUP_BYTES),
     Rule("/v1/files/", ["PUT"], limit=MAX_FILE_BYTES, streamed=True),
 )

@@ -1,39 +1,77 @@
-"""Routes that list, store and delete files."""
+"""Routes that list, store, rename and delete files."""
 
-from collections.abc import AsyncIterable, Callable
+import asyncio
+from collections.abc import AsyncIterable, AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic import TypeAdapter, ValidationError
 
-from codedcache.web.app import BETWEEN_NODES, BINARY_BODY
+from codedcache.errors import UsageError
+from codedcache.limits import PAGE_ENTRIES
+from codedcache.web.app import BETWEEN_NODES, BINARY_BODY, json_response
 from codedcache.web.conditions import check_change, is_unchanged, validators
 from codedcache.wire import api
-from codedcache.wire.nodes import FolderListing
+from codedcache.wire.groups import Group, Inquiry, Member, Stored
+from codedcache.wire.nodes import FileEntry, FolderListing
+from codedcache.wire.problems import Problem, invalid
 from codedcache_coordinator.caching.usage import Usage
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.uploads import Uploads
 
 Measured = AbstractAsyncContextManager[tuple[int, AsyncIterable[bytes]]]
+_ENTRIES = TypeAdapter(list[api.FileInfo])
 
 
 def reading_router(catalogue: Catalogue, usage: Usage) -> APIRouter:
     """The routes that a site has too."""
     routes = APIRouter()
 
-    @routes.get("/files", tags=["files"])
-    async def list_files(
-        prefix: str = "", most_read: Annotated[int | None, Query(ge=1)] = None
-    ) -> list[api.FileInfo]:
-        """The files whose names begin with `prefix`; or so many of those as are read the most."""
-        names = usage.most_read(prefix, most_read) if most_read else catalogue.names(prefix)
-        return [usage.added(catalogue.info(catalogue.slots[name])) for name in names]
+    def entries(names: list[str]) -> bytes:
+        infos = [usage.added(catalogue.info(catalogue.slots[name])) for name in names]
+        return _ENTRIES.dump_json(infos)
 
-    @routes.get("/folder", tags=[BETWEEN_NODES])
-    async def list_folder(prefix: str = "") -> FolderListing:
-        """The files and folders directly under `prefix`, which is empty or ends with a slash."""
-        return catalogue.folder(prefix)
+    async def all_pages(prefix: str, after: str) -> AsyncIterator[bytes]:
+        opening = b"["
+        while names := catalogue.index.starting(prefix, after, PAGE_ENTRIES):
+            yield opening + entries(names)[1:-1]
+            opening, after = b",", names[-1]
+            await asyncio.sleep(0)
+        yield b"]" if opening == b"," else b"[]"
+
+    @routes.get("/files", tags=["files"], response_model=list[api.FileInfo])
+    async def list_files(
+        prefix: str = "",
+        most_read: Annotated[int | None, Query(ge=1)] = None,
+        after: str = "",
+        limit: Annotated[int | None, Query(ge=1, le=PAGE_ENTRIES)] = None,
+    ) -> Response:
+        """The files whose names begin with `prefix`; or so many of those as are read the most.
+
+        With `limit` the answer is one page, and the next begins `after` its last name.
+        """
+        if most_read:
+            names = usage.most_read(prefix, most_read)
+        else:
+            names = catalogue.index.starting(prefix, after, limit or PAGE_ENTRIES)
+        if most_read or limit or len(names) < PAGE_ENTRIES:
+            return Response(entries(names), media_type="application/json")
+        return StreamingResponse(all_pages(prefix, after), media_type="application/json")
+
+    @routes.get("/folder", tags=[BETWEEN_NODES], response_model=FolderListing)
+    async def list_folder(prefix: str = "", after: str = "") -> Response:
+        """A page of what lies directly under `prefix`, which is empty or ends with a slash."""
+        return json_response(catalogue.folder(prefix, after, PAGE_ENTRIES))
+
+    @routes.get("/entries/{name:name}", tags=[BETWEEN_NODES], response_model=FileEntry)
+    async def describe_for_reader(name: str) -> Response:
+        """A file's entry, and what it has in common with its earlier versions."""
+        content = catalogue.content(catalogue.place_of(slot := catalogue.find(name)))
+        earlier = [(e, e.sha256 in catalogue.places) for e in (content.earlier if content else ())]
+        return json_response(FileEntry(file=catalogue.info(slot), earlier=earlier))
 
     @routes.get("/files/{name:name}", tags=["files"], response_model=api.FileInfo)
     async def describe_file(name: str, request: Request) -> Response:
@@ -75,8 +113,37 @@ def router(
             uploads.vet(name, check)
             body = measured(request.stream())
         async with body as (size, chunks):
-            given = api.FileChange(weight=weight, modified=modified)
-            return _entry(await uploads.put(name, size, given, chunks, check))
+            member = Member(name=name, size=size, weight=weight, modified=modified)
+            return _entry(await uploads.put(member, chunks, check))
+
+    @routes.post("/groups", tags=[BETWEEN_NODES], openapi_extra=BINARY_BODY)
+    async def put_group(request: Request) -> list[Stored]:
+        """Store many small files. Each is answered for once it and its parity are synced."""
+        head, _, rest = (await request.body()).partition(b"\n")
+        try:
+            members = Group.model_validate_json(head).members
+        except ValidationError as error:
+            raise invalid(error.errors()) from None
+        if len(rest) != (size := sum(member.size for member in members if member.sent)):
+            raise UsageError(f"The group states {size:,} bytes and has {len(rest):,}.")
+
+        async def chunks() -> AsyncIterator[bytes]:
+            yield rest
+
+        return [
+            Stored(file=own) if isinstance(own, api.FileInfo) else Stored(problem=Problem.of(own))
+            for own in await uploads.put_group(members, chunks())
+        ]
+
+    @routes.post("/contents", tags=[BETWEEN_NODES])
+    async def find_contents(inquiry: Inquiry) -> list[bool]:
+        """Which of some contents the store has, so that their bytes need not be sent."""
+        return [uploads.has(size, sha256) for size, sha256 in inquiry.contents]
+
+    @routes.post("/moves", tags=["files"])
+    async def move(order: api.Move) -> api.Moved:
+        """Rename a file or a folder in one step. No bytes move, and the caches stay valid."""
+        return api.Moved(files=await uploads.move(order.old, order.new))
 
     @routes.patch("/files/{name:name}", **change)
     async def amend_file(name: str, given: api.FileChange, request: Request) -> Response:

@@ -24,12 +24,14 @@ from codedcache.wire.sites import (
 from codedcache_coordinator.caching.pins import Pins
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
-from codedcache_coordinator.records.catalogue import Catalogue, Slot
+from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.sites.register import Site, Sites
 from codedcache_coordinator.storing.protection import Protection
 
 _LOOK_SECONDS = 0.1
 """How often a feed looks at the origin's state. A change of the catalogue goes at once."""
+_LINE_ROWS, _LINE_CONTENT_BYTES = 64, 1 << 30
+"""A line ends once it has this many rows, or the checksums of this many bytes."""
 _MOST_UNSOUND = 1000
 """A site finds any further ones by reading them."""
 
@@ -58,12 +60,12 @@ class Feeds:
         """First what the site's copy lacks, and then each change, until the site falls silent."""
         catalogue, news = self._catalogue, asyncio.Event()
         changed: dict[int, set[int]] = defaultdict(set)
-        """The rows that are still to be sent, each with the positions that have changed."""
+        """The rows still to be sent, each with the positions whose contents have changed."""
 
         def note(old: RowVersion | None, new: RowVersion | None) -> None:
             if new:
-                files = enumerate(new.files)
-                changed[new.number].update(at for at, f in files if not old or old.files[at] != f)
+                own = enumerate(new.contents)
+                changed[new.number].update(at for at, c in own if not old or old.contents[at] != c)
             news.set()
 
         catalogue.on_change.append(note)
@@ -84,10 +86,10 @@ class Feeds:
                 news.clear()
                 if changed:
                     whole, spoke = False, awake()
-                    yield _line(Update(rows=await self._next_row(changed)))
+                    yield _line(Update(rows=await self._next_rows(changed)))
                 elif not whole:
                     whole = True
-                    yield _line(Update(whole=catalogue.version))
+                    yield _line(Update(whole=catalogue.revision))
                 elif state != self._state():
                     yield _line(Update(state=(state := self._state())))
                 elif awake() - spoke >= KEEP_ALIVE_SECONDS - _LOOK_SECONDS:
@@ -100,18 +102,21 @@ class Feeds:
             site.feeds -= 1
             catalogue.on_change.remove(note)
 
-    async def _next_row(self, changed: dict[int, set[int]]) -> list[SentRow]:
-        """Take a row from those to be sent. One that changes meanwhile is left for later."""
-        number, positions = changed.popitem()
-        row, checksums = self._catalogue.rows[number], dict.fromkeys(positions, b"")
-        for at in positions:
-            if file := row.files[at]:
-                found = await self._catalogue.checksums(Slot(number, at), file, 0, file.size)
-                if found is None:
-                    changed[number].update(positions)
-                    return []
-                checksums[at] = found
-        return [SentRow(row=row, checksums=checksums)]
+    async def _next_rows(self, changed: dict[int, set[int]]) -> list[SentRow]:
+        """Take some rows from those to be sent. If one changes meanwhile, they all wait."""
+        taken: list[tuple[RowVersion, set[int]]] = []
+        size = 0
+        while changed and len(taken) < _LINE_ROWS and size < _LINE_CONTENT_BYTES:
+            number, positions = changed.popitem()
+            taken.append((row := self._catalogue.rows[number], positions))
+            size += sum(content.size for at in positions if (content := row.contents[at]))
+        found = await self._catalogue.all_checksums((row, at) for row, own in taken for at in own)
+        if found is None:
+            for row, positions in taken:
+                changed[row.number].update(positions)
+            return []
+        sums = iter(found)
+        return [SentRow(row=row, checksums={at: next(sums) for at in own}) for row, own in taken]
 
     def _state(self) -> OriginState:
         """It is the same for all sites, and so is worked out once for each look."""

@@ -166,4 +166,4 @@ class Sites:
             for counts in self.counts() if name not in self._catalogue.slots else ():
                 counts.scores.pop(name, None)
         for site in filter(self._leases, self.known.values()):
-            site.lease.extend(replaced, self._catalogue.version)
+            site.lease.extend(replaced, self._catalogue.revision)

@@ -1,9 +1,13 @@
 """Putting files on the storage servers, and keeping them sound.
 
-uploads      adding, replacing and deleting files; start here
+uploads      adding, replacing, renaming and deleting files; start here
+attempts     one try at storing a group of files
+sharing      which contents may be shared or freed
+earlier      what a new version of a file has in common with the old
 incoming     an upload's bytes, on their way to the servers
 measuring    finding the length of an upload that states none
-changes      committing a row with its new parity; it explains the order of the steps
+changes      committing rows with their new parities; it explains the order of the steps
+parities     having the parity servers compute those
 janitor      deleting old objects, and keeping the servers' records of the rows up to date
 row_records  those records, on their way to the servers and back
 unclaimed    objects that a recovery cannot account for

@@ -20,7 +20,7 @@ import asyncio
 import json
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from codedcache.errors import CodedCacheError, DiskFullError
@@ -33,8 +33,8 @@ from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.storing.protection import Protection
 from codedcache_coordinator.storing.row_records import (
-    OutgoingRecord,
-    recorded_versions,
+    OutgoingRecords,
+    recorded_revisions,
     send_newest,
 )
 from codedcache_coordinator.storing.unclaimed import Unclaimed
@@ -120,34 +120,40 @@ class Janitor:
                 self._protection.mended(server, stored.id)
 
     def give_back(self, server: int, stored: StoredObject) -> None:
-        """Mark the copy of an object that `server` has held for an absent home to be discarded."""
+        """Mark an object to be discarded that was never committed, or was held for another home."""
         self._retired[stored.id].add(server)
 
-    async def publish(self, old: RowVersion, new: RowVersion) -> None:
-        """After a commit, send every server the row's record, and then retire what it replaced.
+    async def publish(self, changes: Sequence[tuple[RowVersion, RowVersion]]) -> None:
+        """After a commit, send every server the rows' records, and then retire what they replaced.
 
-        A server that fails to take it is left to its next sweep, since the change already stands.
+        Each row is given as it was and as it is. A server that fails to take the records is left
+        to its next sweep, since the change already stands.
         """
+        failed: set[int] = set()
+
+        async def send(server: int, records: OutgoingRecords) -> None:
+            name = self._nodes.names[server]
+            try:
+                if server not in failed and self._nodes.up(name):
+                    await records.send(self._nodes, name)
+                    return
+            except CodedCacheError as error:
+                number = changes[0][1].number
+                self._report(name, f"Could not record row {number} on server {name}: {error}")
+            failed.add(server)
+            self._due[server] = 0
+            self._behind.add(server)
+
         try:
-            record = await OutgoingRecord(self._catalogue, new).prepared()
+            async for records in OutgoingRecords.of(self._catalogue, (new for _, new in changes)):
+                await asyncio.gather(*(send(server, records) for server in self._due))
         except CodedCacheError:
             self._due.update(dict.fromkeys(self._due, 0))
             self._behind.update(self._due)
             raise
-
-        async def send(server: int) -> None:
-            name = self._nodes.names[server]
-            try:
-                if self._nodes.up(name):
-                    await record.send(self._nodes, name)
-                    return
-            except CodedCacheError as error:
-                self._report(name, f"Could not record row {new.number} on server {name}: {error}")
-            self._due[server] = 0
-            self._behind.add(server)
-
-        await asyncio.gather(*map(send, self._due))
-        self.retire(o if o != n else None for o, n in zip(old.objects, new.objects, strict=True))
+        for old, new in changes:
+            pairs = zip(old.objects, new.objects, strict=True)
+            self.retire(before if before != after else None for before, after in pairs)
 
     async def collect(self) -> None:
         """Discard the retired objects that nothing holds. A sweep finds any that this misses."""
@@ -182,13 +188,13 @@ class Janitor:
                 garbage = await self._take_inventory(server)
                 pause = max(_STAMP_SECONDS, (time.monotonic() - began) / _STAMP_SHARE)
                 self._stamps[server] = stamp, began + pause
-                versions = await recorded_versions(self._nodes, name, verified=verify)
+                revisions = await recorded_revisions(self._nodes, name, verified=verify)
                 if name in self._unclaimed.unswept:
-                    await self._set_aside(server, garbage, versions)
+                    await self._set_aside(server, garbage, revisions)
                 try:
-                    for number in list(catalogue.rows):
-                        if versions.get(number, 0) < catalogue.rows[number].version:
-                            await send_newest(catalogue, self._nodes, name, number)
+                    rows = catalogue.rows.items()
+                    behind = [n for n, row in rows if revisions.get(n, 0) < row.revision]
+                    await send_newest(catalogue, self._nodes, name, behind)
                 except DiskFullError:
                     await self._discard_unknown(server, garbage)
                     raise
@@ -289,12 +295,12 @@ class Janitor:
         if name not in self._unclaimed.unswept:
             await self._order(name, "/discard", unknown)
 
-    async def _set_aside(self, server: int, garbage: set[str], versions: dict[int, int]) -> None:
+    async def _set_aside(self, server: int, garbage: set[str], revisions: dict[int, int]) -> None:
         """Spare the garbage that a recovery has not accounted for, once that has ended."""
         name, unknown = self._nodes.names[server], []
         if garbage:
             async with self._catalogue.changing:
-                accounted = await self._unclaimed.superseded(name, versions) | self._retired.keys()
+                accounted = await self._unclaimed.superseded(name, revisions) | self._retired.keys()
                 unknown = await self._unknown(server, garbage - accounted)
                 await self._order(name, "/unclaimed", unknown)
         self._unclaimed.swept(name, len(unknown))

@@ -56,10 +56,8 @@ class OwnServers(Servers):
         for name in filter(self._nodes.up, self.store.names):
             with suppress(CodedCacheError):
                 record = await recorded_page(self._nodes, name, row.number, position)
-                recorded, file = (
-                    dict(enumerate(record.row.files)).get(position),
-                    row.files[position],
-                )
-                if recorded and file and recorded.sha256 == file.sha256:
+                recorded = dict(enumerate(record.row.contents)).get(position)
+                content = row.contents[position]
+                if recorded and content and recorded.sha256 == content.sha256:
                     return record.checksums[0]
         return None

@@ -14,12 +14,12 @@ from codedcache.wire.records import RowVersion, StoredObject
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.jobs import Job
 from codedcache_coordinator.cluster.nodes import Nodes
-from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.storing.building import rebuild_order
 from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.own_servers import OwnServers
 from codedcache_coordinator.storing.protection import Protection
-from codedcache_coordinator.storing.row_records import recorded_versions
+from codedcache_coordinator.storing.row_records import recorded_revisions
 
 _BATCH_BYTES = 256 << 20
 _BATCH_OBJECTS = 256
@@ -185,8 +185,8 @@ class Repair:
 
     async def _unsound_records(self, server: int) -> list[Damage]:
         name = self._store.names[server]
-        listed = await recorded_versions(self._nodes, name, verified=False)
-        sound = await recorded_versions(self._nodes, name, verified=True)
+        listed = await recorded_revisions(self._nodes, name, verified=False)
+        sound = await recorded_revisions(self._nodes, name, verified=True)
         detail = f"The row's record on server {name} is damaged; run `codedcache heal {name}`."
         numbers = sorted(listed.keys() - sound.keys())
         return [Damage(server=name, row=number, file=None, detail=detail) for number in numbers]
@@ -194,7 +194,6 @@ class Repair:
     def _damage(self, server: int, row: RowVersion, detail: str) -> Damage:
         store = self._store
         # A striped row has one file for all its data servers.
-        file = row.files[min(server, len(row.files) - 1)] if server < store.data_servers else None
-        return Damage(
-            server=store.names[server], row=row.number, file=file and file.name, detail=detail
-        )
+        place = Slot(row.number, min(server, store.row_files - 1))
+        name = self._catalogue.title(place) if server < store.data_servers else ""
+        return Damage(server=store.names[server], row=row.number, file=name or None, detail=detail)

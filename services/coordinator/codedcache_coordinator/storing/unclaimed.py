@@ -32,14 +32,14 @@ class Unclaimed:
         self.unswept = set(self._nodes.names)
         await self._database.commit(setting_facts({_FACT: sorted(self.unswept)}))
 
-    async def superseded(self, name: str, versions: Mapping[int, int]) -> set[str]:
-        """The objects in those of a server's records that the catalogue has a newer version of.
+    async def superseded(self, name: str, revisions: Mapping[int, int]) -> set[str]:
+        """The objects in those of a server's records that the catalogue has a newer revision of.
 
         They are accounted for: the server was away when they were replaced or deleted.
         """
         rows, found = self._catalogue.rows, set[str]()
-        for number, version in versions.items():
-            if number in rows and version < rows[number].version:
+        for number, revision in revisions.items():
+            if number in rows and revision < rows[number].revision:
                 with suppress(DamageError):
                     head = await recorded_page(self._nodes, name, number)
                     found.update(stored.id for stored in head.row.objects if stored)

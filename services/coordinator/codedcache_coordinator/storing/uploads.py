@@ -1,43 +1,51 @@
-"""Adding, replacing and deleting files, around the servers that are away or refuse.
+"""Adding, replacing, renaming and deleting files.
 
-An upload chooses a slot, sends the file there through `incoming`, and has `changes` commit it. If
-a server fails on the way, another *attempt* does without that server.
-
-A new file goes to a data server that takes it. A replacement or a striped file has no such choice.
-If one of its homes is away, another server *stands in*: it holds that shard until the parity has
-been computed from it, and a heal later writes the shard to its home.
+Files are stored in groups, and one file is a group of one. An *attempt* chooses their slots, sends
+them there and has `changes` commit them. If a server fails on the way, another does without it.
 """
 
 import asyncio
 import time
-from collections.abc import AsyncIterable, Callable, Coroutine
+from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, ExitStack, closing
+from itertools import count
 from typing import Any, TypeVar
 
-from codedcache.coding.lanes import dealt_sizes
-from codedcache.errors import CodedCacheError, ShortageError, UnavailableError
-from codedcache.limits import LAST_TIME
+from codedcache.errors import (
+    CodedCacheError,
+    ConflictError,
+    ShortageError,
+    UnavailableError,
+    UsageError,
+)
+from codedcache.limits import MAX_GROUP_FILES
 from codedcache.names import check_name, composed
 from codedcache.web.background import Background
 from codedcache.web.disk_pools import DiskPool
+from codedcache.web.logs import log
 from codedcache.web.tasks import Locks
 from codedcache.wire.api import FileChange, FileInfo
+from codedcache.wire.groups import Member
 from codedcache.wire.records import StoredFile
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.slots import Slots
-from codedcache_coordinator.records.tombstones import Dated
+from codedcache_coordinator.records.tombstones import dated
+from codedcache_coordinator.storing.attempts import Attempt, Parts, Upload
 from codedcache_coordinator.storing.changes import Change, Changes
 from codedcache_coordinator.storing.incoming import Incoming
 from codedcache_coordinator.storing.janitor import Janitor
+from codedcache_coordinator.storing.sharing import Sharing
 
 Condition = Callable[[FileInfo | None], None]
 """A precondition, such as If-Match. Given the file that has the name, it raises to refuse."""
+Outcome = FileInfo | CodedCacheError
 Result = TypeVar("Result")
+_LOOK_SECONDS, _RETRY_SECONDS = 1, 30
 
 
 class Uploads:
-    """What the routes call to store, amend or delete a file. Changes to one name take turns.
+    """What the routes call to change files. Changes to one name take turns.
 
     `commits` is the pool in which the catalogue's transactions run, so that a hang can be noticed.
     """
@@ -48,24 +56,34 @@ class Uploads:
         nodes: Nodes,
         janitor: Janitor,
         changes: Changes,
+        sharing: Sharing,
         commits: DiskPool,
         background: Background,
     ) -> None:
-        self._catalogue, self._nodes, self._janitor = catalogue, nodes, janitor
-        self._changes, self._commits, self._background = changes, commits, background
-        self._store, self._slots, self._names = catalogue.store, Slots(catalogue), Locks()
+        self._catalogue, self._nodes, self._changes = catalogue, nodes, changes
+        self._sharing, self._commits, self._background = sharing, commits, background
+        self._store, self._names = catalogue.store, Locks()
+        self._parts = Parts(catalogue, nodes, janitor, changes, Slots(catalogue), sharing)
 
-    async def put(
-        self,
-        name: str,
-        size: int,
-        given: FileChange,
-        chunks: AsyncIterable[bytes],
-        check: Condition,
-    ) -> FileInfo:
+    async def put(self, member: Member, chunks: AsyncIterable[bytes], check: Condition) -> FileInfo:
         """Store a file. One that replaces another takes its slot, and by default its weight."""
-        self.vet(name, check)
-        return await self._seen_through(self._put(name, size, given, chunks, check))
+        self.vet(member.name, check)
+        (outcome,) = await self._seen_through(self._put([member], chunks, check))
+        if isinstance(outcome, CodedCacheError):
+            raise outcome
+        return outcome
+
+    async def put_group(
+        self, members: Sequence[Member], chunks: AsyncIterable[bytes]
+    ) -> list[Outcome]:
+        """Store files whose bytes lie end to end. One that fails does not fail the others."""
+        if len({member.name for member in members}) < len(members):
+            raise UsageError("The group has a name twice.")
+        return await self._seen_through(self._put(members, chunks, lambda _: None))
+
+    def has(self, size: int, sha256: str | None) -> bool:
+        """Whether a content could be stored without its bytes; with no hash, any of that size."""
+        return bool(self._sharing.find(sha256, size)) if sha256 else size in self._catalogue.sizes
 
     def vet(self, name: str, check: Condition) -> FileInfo | None:
         """Refuse a name that cannot be stored as things stand. Returns the file that has it."""
@@ -79,6 +97,19 @@ class Uploads:
 
     async def remove(self, name: str, check: Condition) -> None:
         await self._seen_through(self._remove(name, check))
+
+    async def move(self, old: str, new: str) -> int:
+        """Rename a file or a folder in one transaction. Returns how many files that was."""
+        return await self._seen_through(self._move(old, new))
+
+    async def keep_freeing(self) -> None:
+        """Free the orphans that a crash or a refusal has left behind."""
+        while True:
+            await asyncio.sleep(_LOOK_SECONDS)
+            if self._catalogue.orphans:
+                await self._nodes.expect(self._store.names)
+                if not await self._free(self._catalogue.orphans):
+                    await asyncio.sleep(_RETRY_SECONDS)
 
     async def _seen_through(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Run a change as a task of its own, which goes on even if its caller stops waiting.
@@ -97,120 +128,156 @@ class Uploads:
                 raise
             raise ShortageError(f"{error} The change may still take effect.") from None
 
-    def _turn(self, name: str) -> AbstractAsyncContextManager[object]:
+    def _turns(self, names: Iterable[str]) -> AbstractAsyncContextManager[object]:
         """Equivalent names share their turns, since either may stand for the other's file."""
-        return self._names.on(composed(name))
+        return self._names.on_all(map(composed, names))
 
     async def _amend(self, name: str, given: FileChange, check: Condition) -> FileInfo:
-        async with self._turn(name):
+        await self._nodes.expect(self._store.names)
+        async with self._turns([name]):
             slot = self._catalogue.find(name)
             check(info := self._catalogue.info(slot))
             update = given.model_dump(exclude_none=True)
             update["revised"] = max(info.revised, update.get("modified", info.revised))
-            await self._changes.amend(slot, self._catalogue.file(slot).model_copy(update=update))
+            file = self._catalogue.file(slot).model_copy(update=update)
+            await self._changes.commit([Change("", slot, file, trivial=True)], together=True)
             return self._catalogue.info(slot)
 
     async def _put(
-        self,
-        name: str,
-        size: int,
-        given: FileChange,
-        chunks: AsyncIterable[bytes],
-        check: Condition,
-    ) -> FileInfo:
+        self, members: Sequence[Member], chunks: AsyncIterable[bytes], check: Condition
+    ) -> list[Outcome]:
         await self._nodes.expect(self._store.names)
         self._nodes.check_current()
+        names, items = [member.name for member in members], count()
+        outcomes: dict[str, Outcome] = {}
+        async with self._turns(names):
+            uploads, left = [], self._places_of(names)
+            for member, last in zip(members, await self._catalogue.last_dates(names), strict=True):
+                item = next(items) if member.sent else None
+                try:
+                    uploads.append(
+                        Upload(_successor(self.vet(member.name, check), member), item, last)
+                    )
+                except CodedCacheError as error:
+                    outcomes[member.name] = error
+            sizes = [member.size for member in members if member.sent]
+            with closing(Incoming(self._nodes, chunks, sizes, self._store.file_shards)) as body:
+                outcomes |= await self._attempts(uploads, body)
+            stored = [own for own in outcomes.values() if isinstance(own, FileInfo)]
+            await self._free({*(left & self._catalogue.orphans), *self._outdone(stored)})
+        return [outcomes[name] for name in names]
+
+    async def _attempts(self, uploads: list[Upload], body: Incoming) -> dict[str, Outcome]:
+        """Each attempt does without one more server, so they come to an end."""
         refusals: dict[int, CodedCacheError] = {}
-        async with self._turn(name):
-            file = _successor(self.vet(name, check), name, size, given)
-            last = await self._catalogue.last_date(name)
-            with closing(Incoming(self._nodes, chunks, self._store.file_shards)) as body:
-                while True:
-                    met = dict(refusals)
-                    try:
-                        return await self._attempt(file, last, body, met)
-                    except UnavailableError as error:
-                        names = self._store.names
-                        server = names.index(error.node) if error.node in names else None
-                        # A server that this attempt has already tried to do without is needed.
-                        if server is None or server in met or not body.repeatable:
-                            raise
-                        refusals[server] = error
+        outcomes: dict[str, Outcome] = {}
+        while uploads:
+            met = dict(refusals)
+            try:
+                changes = await Attempt(self._parts, uploads, met).run(body)
+            except UnavailableError as error:
+                changes = {upload: Change("", refusals=met, error=error) for upload in uploads}
+            uploads = []
+            for upload, change in changes.items():
+                name = upload.file.name
+                outcomes[name] = change.error or self._catalogue.info(self._catalogue.slots[name])
+                failure, names = change.error, self._store.names
+                if isinstance(failure, UnavailableError) and failure.node in names:
+                    # A server that this attempt has already tried to do without is needed.
+                    server = names.index(failure.node)
+                    if server not in change.refusals and body.repeatable:
+                        refusals[server] = failure
+                        uploads.append(upload)
+        return outcomes
 
     async def _remove(self, name: str, check: Condition) -> None:
         await self._nodes.expect(self._store.names)
-        async with self._turn(name):
-            change = Change(f"Deleting {name!r}", await self._catalogue.find_to_delete(name))
-            check(self._catalogue.info(change.slot))
-            if error := self._changes.weakness(change):
-                raise error
-            await self._changes.commit(change)
+        async with self._turns([name]):
+            slot = await self._catalogue.find_to_delete(name)
+            check(self._catalogue.info(slot))
+            change, place = Change(f"Deleting {name!r}", slot), self._catalogue.place_of(slot)
+            with ExitStack() as claims:
+                if place == slot and self._sharing.spare(place):
+                    claims.enter_context(self._sharing.claiming(place))
+                    change.place = place
+                if error := self._changes.weakness(change, down=self._nodes.down()):
+                    raise error
+                await self._changes.commit([change], together=True)
+            await self._free({place} & self._catalogue.orphans)
 
-    async def _attempt(
-        self,
-        file: StoredFile,
-        last: Dated | None,
-        body: Incoming,
-        refusals: dict[int, CodedCacheError],
-    ) -> FileInfo:
-        """Try once to store a file without the servers in `refusals`, adding those found away."""
-        purpose = f"Storing {file.name!r}"
-        for server in range(self._store.servers):
-            if absence := self._nodes.absence([server], purpose):
-                refusals.setdefault(server, absence)
-        # A parity server reads what it holds without the network, so it stands in first.
-        willing = [j for j in reversed(range(self._store.servers)) if j not in refusals]
-        positions = range(self._store.row_files)
-        usable = [at for at in positions if refusals.keys().isdisjoint(self._catalogue.homes(at))]
-        # If every position has a home that is away, a stand-in is needed whichever is chosen.
-        usable = usable or list(positions)
+    async def _move(self, old: str, new: str) -> int:
+        await self._nodes.expect(self._store.names)
+        catalogue, renamed = self._catalogue, self._renamed(old, new)
+        while True:
+            async with self._turns([*renamed, *renamed.values()]):
+                # Other changes may have come first.
+                locked, renamed = renamed, self._renamed(old, new)
+                if renamed == locked:
+                    changes, dates = [], await catalogue.last_dates([*renamed.values()])
+                    for (name, target), last in zip(renamed.items(), dates, strict=True):
+                        slot = catalogue.slots[name]
+                        file = dated(catalogue.file(slot).model_copy(update={"name": target}), last)
+                        changes.append(Change(f"Renaming {old!r}", slot, file))
+                    await self._changes.commit(changes, together=True)
+                    return len(changes)
 
-        def fit(number: int) -> bool:
-            files = (self._catalogue.rows.get(number) or self._catalogue.blank(number)).files
-            slot = Slot(number, next(at for at in usable if not files[at]))
-            return not self._changes.weakness(Change(purpose, slot, file, refusals=refusals))
+    def _renamed(self, old: str, new: str) -> dict[str, str]:
+        """The new name of each file that a rename moves. It never replaces anything."""
+        catalogue, index = self._catalogue, self._catalogue.index
+        folder = index.folder_spellings.resolve(check_name(old))
+        if old not in catalogue.slots and index.is_folder(folder):
+            renamed = {name: new + name[len(folder) :] for name in index.starting(f"{folder}/")}
+        else:
+            renamed = {catalogue.file(catalogue.find(old)).name: new}
+        if check_name(new) in catalogue.slots or index.is_folder(new):
+            raise ConflictError(f"{new!r} exists; delete it first, or choose another name.")
+        if new.startswith(f"{folder}/"):
+            raise UsageError(f"{old!r} cannot be moved into itself.")
+        for name in renamed.values():
+            check_name(name)
+        return renamed
 
-        with ExitStack() as stack:
-            slot = self._catalogue.slots.get(file.name) or stack.enter_context(
-                self._slots.reserving(file.size, file.weight, usable, fit)
-            )
-            change = Change(purpose, slot, file, refusals=refusals)
-            if error := self._changes.weakness(change):
-                raise error
-            homes = self._catalogue.homes(slot.position)
-            sizes = dict(zip(homes, dealt_sizes(file.size, len(homes)), strict=True))
-            async with self._changes.new_objects(sizes) as shards:
-                targets = [(willing[0] if j in refusals else j, shards[j]) for j in homes]
-                holders = {shards[j].id: willing[0] for j in homes if j in refusals}
-                try:
-                    sha256, change.checksums = await body.send(targets)
-                    change.file = _completed(file, sha256, last)
-                    change.shards, change.holders = shards, holders
-                    await self._changes.commit(change)
-                finally:
-                    for server, stored in targets:
-                        if stored.id in holders:
-                            self._janitor.give_back(server, stored)
-        return self._catalogue.info(slot)
+    def _places_of(self, names: Iterable[str]) -> set[Slot]:
+        slots = self._catalogue.slots
+        return {self._catalogue.place_of(slots[name]) for name in names if name in slots}
+
+    def _outdone(self, stored: Iterable[FileInfo]) -> set[Slot]:
+        """The damaged copies of contents that have just been stored anew.
+
+        The new copy stays while those are freed, since its name has its turn or is a link.
+        """
+        catalogue, outdone = self._catalogue, set[Slot]()
+        for file in stored:
+            copies, slot = catalogue.places[file.sha256], catalogue.slots[file.name]
+            sound = set(filter(self._sharing.sound, copies)) if copies[1:] else set(copies)
+            linked = file.name in catalogue.links.get(file.sha256, ())
+            if slot in sound or (linked and not all(map(self._sharing.in_use, sound))):
+                outdone.update(set(copies) - sound)
+        return outdone
+
+    async def _free(self, places: Iterable[Slot]) -> bool:
+        """Empty slots of contents that nothing needs. Returns False if some must wait."""
+        free = sorted(place for place in places if not self._sharing.in_use(place))
+        changes = [Change("Freeing space", place=place) for place in free[:MAX_GROUP_FILES]]
+        with ExitStack() as claims:
+            for place in free[:MAX_GROUP_FILES]:
+                claims.enter_context(self._sharing.claiming(place))
+            try:
+                await self._changes.commit(changes)
+                problem = next((change.error for change in changes if change.error), None)
+            except CodedCacheError as error:
+                problem = error
+        if problem:
+            log.warning("A content that has no name is kept for now. %s", problem)
+        return not problem
 
 
-def _successor(old: FileInfo | None, name: str, size: int, given: FileChange) -> StoredFile:
+def _successor(old: FileInfo | None, given: Member) -> StoredFile:
     """The entry of a file that takes the place of `old`, if there is one, before its bytes come."""
-    modified = time.time() if given.modified is None else given.modified
-    weight = given.weight if given.weight is not None else old.weight if old else 1
-    return StoredFile(name=name, size=size, sha256="", weight=weight, modified=modified)
-
-
-def _completed(file: StoredFile, sha256: str, last: Dated | None) -> StoredFile:
-    """The entry with its hash and its date. `last` is the latest date that its name has had.
-
-    HTTP compares dates in whole seconds, and takes a date that has not advanced for the same
-    content. So if the content is another and `modified` is no later than that date, `revised` is
-    the present time, and at least a second past that date.
-    """
-    revised = file.modified or 0
-    if last and last.sha256 == sha256:
-        revised = max(revised, last.revised)
-    elif last and revised // 1 <= last.revised // 1:
-        revised = min(max(time.time(), last.revised // 1 + 1), LAST_TIME)
-    return file.model_copy(update={"sha256": sha256, "revised": revised})
+    return StoredFile(
+        name=given.name,
+        size=given.size,
+        sha256=given.sha256 or "",
+        weight=given.weight if given.weight is not None else old.weight if old else 1,
+        modified=time.time() if given.modified is None else given.modified,
+    )

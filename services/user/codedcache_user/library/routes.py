@@ -42,11 +42,17 @@ def library_routes(node: UserNode) -> APIRouter:
             except NotFoundError as error:
                 absent = error
         prefix = folder_prefix(name)
-        try:
-            reply = await node.ask("GET", f"/folder?prefix={quote(prefix)}")
-        except NotFoundError as error:
-            raise absent or error from None
-        return listings.entries_of(prefix, FolderListing.model_validate_json(reply))
+        listing = FolderListing(files=[], folders={}, last="")
+        while listing.last is not None:
+            try:
+                query = f"prefix={quote(prefix)}&after={quote(listing.last)}"
+                page = FolderListing.model_validate_json(await node.ask("GET", f"/folder?{query}"))
+            except NotFoundError as error:
+                raise absent or error from None
+            listing.files += page.files
+            listing.folders |= page.folders
+            listing.last = page.last
+        return listings.entries_of(prefix, listing)
 
     async def dav(request: Request) -> Response:
         """WebDAV. Windows and Office open a share only if the node's root answers as a folder."""
