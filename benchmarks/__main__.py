@@ -15,6 +15,7 @@ from benchmarks import (
     arrivals,
     clients,
     kernel,
+    library,
     life,
     line,
     loads,
@@ -54,13 +55,14 @@ AT_LEAST = {
 AT_MOST = {
     "memory_mib_most": 250,
     **arrivals.AT_MOST,
+    **library.AT_MOST,
     **life.AT_MOST,
     **line.AT_MOST,
     **neighbours.AT_MOST,
     **scale.AT_MOST,
 }
 GROUPS = arrivals.GROUPS | {"line": list(line.PARTS), "neighbours": ["lan", "slow"]}
-GROUPS["life"] = list(life.PARTS)
+GROUPS |= {"life": list(life.PARTS), "library": list(library.PARTS)}
 Results = Mapping[str, float | str]
 
 
@@ -97,6 +99,7 @@ BENCHMARKS: dict[str, Callable[[], Results]] = {
     "memory": partial(_in_namespaces, unshaped.memory),
     "catalogue": partial(_in_namespaces, unshaped.catalogue),
     "zipf": zipf.run,
+    **library.PARTS,
 }
 
 

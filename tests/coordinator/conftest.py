@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from codedcache.errors import ConflictError
 from codedcache.tokens import new_token
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
@@ -174,6 +175,16 @@ class Coordinator:
     async def close(self):
         await self.background.stop()
         await self.database.close()
+
+
+async def lose_catalogue(coordinator, start, absent=""):
+    """A coordinator on an empty folder, which has heard and refused the servers."""
+    fresh = await start(coordinator.servers, folder="fresh")
+    for name, server in fresh.servers.items():
+        if name not in absent:
+            with pytest.raises(ConflictError):
+                await fresh.hear(server)
+    return fresh
 
 
 @pytest.fixture

@@ -5,21 +5,12 @@ import json
 
 import pytest
 
-from codedcache.errors import ConflictError, UsageError
+from codedcache.errors import UsageError
 from codedcache.web.background import Background
 from tests.cluster.harness import content
+from tests.coordinator.conftest import lose_catalogue
 
 B = 1
-
-
-async def lose_catalogue(coordinator, start, absent=""):
-    """A coordinator on an empty folder, which has heard and refused the servers."""
-    fresh = await start(coordinator.servers, folder="fresh")
-    for name, server in fresh.servers.items():
-        if name not in absent:
-            with pytest.raises(ConflictError):
-                await fresh.hear(server)
-    return fresh
 
 
 async def sweep_all(coordinator):

@@ -73,6 +73,9 @@ class Mayhem:
                 (model.put, ["POST /v1/uploads/", *CHANGE_STEPS]),
                 (model.remove, CHANGE_STEPS),
                 (model.sync, ["POST /v1/uploads/", *CHANGE_STEPS]),
+                (model.group, ["POST /v1/uploads/", *CHANGE_STEPS]),
+                (model.copy, CHANGE_STEPS),
+                (model.rename, ["POST /v1/rows"]),
                 (model.deliver, SENDING_STEPS),
                 (model.stream, SENDING_STEPS),
                 (self.healing, ["/rebuild ", "GET /v1/objects/", "POST /v1/scrub"]),
@@ -210,7 +213,8 @@ class Mayhem:
 
     def _work(self):
         model = self.model
-        self.chance.choice([model.put, model.sync, model.remove, model.get, model.stream])()
+        changes = model.put, model.sync, model.remove, model.copy, model.group, model.rename
+        self.chance.choice([*changes, model.get, model.stream])()
         model.deliver()
 
     def _hindrance(self, kind, victim):

@@ -6,10 +6,12 @@ import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, redirect_stderr, suppress
+from itertools import starmap
 from types import SimpleNamespace
 
 import httpx
 
+from codedcache import SmallFile
 from codedcache.errors import CodedCacheError
 from codedcache_cli.library import Storing
 from codedcache_cli.sources.patterns import Patterns
@@ -52,14 +54,44 @@ class Model:
         self.story.append(f"{time.strftime('%H:%M:%S')} {event}; hurt: {sorted(self.hurt)}")
 
     def put(self):
-        data, name = self._content(), self.chance.choice(NAMES)
-        name = f"{name}/inner" if f"{name}/inner" in self.files else name
-        self._change(name, data, lambda: self.client.put(name, data))
+        data, name = self._content(), self._name()
+        self._change({name: data}, lambda: self.client.put(name, data))
+
+    def copy(self):
+        """Store a content that the store has, or a version of it that differs in one block."""
+        data, name = self.files[self.chance.choice(sorted(self.files))], self._name()
+        label = self.chance.choice(["copy", "edit"])
+        if label == "edit":
+            name = max(self.files, key=lambda name: len(self.files[name]))
+            at = self.chance.randint(0, len(data := self.files[name]))
+            data = data[:at] + self.chance.randbytes(9) + data[at + 9 :]
+        self._change({name: data}, lambda: self.client.put(name, data), label)
+
+    def group(self):
+        """Store several files in one request, of which some are equal."""
+        contents = [self._content()[:200_000] for _ in range(3)]
+        files = {self._name(): self.chance.choice(contents) for _ in range(4)}
+
+        def store():
+            for outcome in self.client.put_many(starmap(SmallFile, files.items())).values():
+                if isinstance(outcome, CodedCacheError):
+                    raise outcome
+
+        self._change(files, store, "group", together=False)
+
+    def rename(self):
+        """Give a file, or the folder that it is in, a name that is free."""
+        taken = {name.removesuffix("/inner") for name in self.files}
+        if (free := sorted(set(NAMES) - taken)) and (used := sorted(taken.intersection(NAMES))):
+            old, new = self.chance.choice(used), self.chance.choice(free)
+            inner = "" if old in self.files else "/inner"
+            changes = {old + inner: None, new + inner: self.files[old + inner]}
+            self._change(changes, lambda: self.client.move(old, new), "rename")
 
     def remove(self):
         if len(self.files) > 3:
             name = self.chance.choice(sorted(self.files))
-            self._change(name, None, lambda: self.client.remove(name))
+            self._change({name: None}, lambda: self.client.remove(name))
 
     def sync(self):
         """Run `sync --delete` on a folder that differs from the store in a few files."""
@@ -99,7 +131,8 @@ class Model:
         """Read over HTTP, while a file may be changed under its readers."""
         self.begin_reads()
         if self.ambush is nullcontext:
-            self.chance.choice([self.put, self.remove, self.sync, lambda: None])()
+            changes = self.put, self.remove, self.sync, self.copy, self.rename
+            self.chance.choice([*changes, lambda: None])()
         self.finish_reads()
 
     def begin_reads(self):
@@ -214,15 +247,16 @@ class Model:
         except (AssertionError, FileNotFoundError):
             return False
 
-    def _change(self, name, data, operation):
-        """An acknowledged change holds. After any other, the file is its old self or its new."""
-        acknowledged = self._attempt("change", lambda: operation() or True)
-        listed = self._settled(() if acknowledged else [name])
-        changed = {
-            key: value for key, value in (self.files | {name: data}).items() if value is not None
-        }
-        if acknowledged or listed != _hashes(self.files):
-            self.files = changed
+    def _change(self, changes, operation, label=None, *, together=True):
+        """An acknowledged change holds. After any other, each file is its old self or its new.
+
+        `changes` has each name's new content, or None. Those that go `together` all hold or none.
+        """
+        acknowledged = self._attempt("change", lambda: operation() or True, label)
+        listed, before = self._settled(() if acknowledged else changes), _hashes(self.files)
+        made = {name for name in changes if acknowledged or listed.get(name) != before.get(name)}
+        made = changes if made and together else {name: changes[name] for name in made}
+        self.files = {name: data for name, data in (self.files | made).items() if data is not None}
         assert listed == _hashes(self.files)
 
     def _settled(self, doubtful):
@@ -235,6 +269,10 @@ class Model:
         self.hurt |= {n.name for n in self.client.status().nodes if n.problem} & set(self.servers)
         self.await_copy()
         return {file.name: file.sha256 for file in self.client.files()}
+
+    def _name(self):
+        name = self.chance.choice(NAMES)
+        return f"{name}/inner" if f"{name}/inner" in self.files else name
 
     def _content(self):
         return self.chance.randbytes(self.chance.choice(SIZES))

@@ -8,12 +8,23 @@ from pathlib import Path
 
 import pytest
 
+from codedcache import SmallFile
 from codedcache.errors import CodedCacheError, ConflictError, DiskFullError
+from codedcache.wire.api import FileInfo
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import Objects
 from tests.cluster.harness import content, eventually
-from tests.trust.audit import audit, delivered, leftovers, payload, shard_paths, slot_of
-from tests.trust.faults import at_step, cluster_in, full_disk, killing, revive, stalling, wipe
+from tests.trust.audit import audit, delivered, leftovers, payload, query, shard_paths, slot_of
+from tests.trust.faults import (
+    at_step,
+    cluster_in,
+    full_disk,
+    killing,
+    named,
+    revive,
+    stalling,
+    wipe,
+)
 
 pytestmark = pytest.mark.extra
 
@@ -103,6 +114,60 @@ def test_a_kill_during_a_delete_leaves_the_file_or_no_trace(cluster, step, victi
     gone = len(cluster.client.files()) == 1
     assert gone or not (acknowledged or step in COMMITTED)
     audit(cluster, {"b": cluster.files["b"]} if gone else cluster.files)
+
+
+@pytest.mark.parametrize(("step", "victim"), cases(STEPS, VICTIMS, STEPS))
+def test_a_kill_during_a_group_leaves_all_of_it_or_none(cluster, step, victim):
+    new = {name: content(name, 20_000) for name in ["a", *map(str, range(20))]}
+    new |= {"copy of b": cluster.files["b"], "copy of 0": new["0"]}
+
+    def store():
+        outcomes = cluster.client.put_many(SmallFile(*file) for file in new.items())
+        assert all(isinstance(outcome, FileInfo) for outcome in outcomes.values())
+
+    acknowledged = crash(cluster, step, victim, store)
+    audit(cluster, cluster.files | (new if acknowledged or step in COMMITTED else {}))
+
+
+@pytest.mark.parametrize("victim", VICTIMS)
+def test_a_kill_while_a_rename_is_recorded_leaves_it_whole(cluster, victim):
+    """Until its one transaction, a rename has touched nothing."""
+    files = cluster.put({f"old/{n}": 1000 for n in range(5)})
+    crash(cluster, "record", victim, lambda: cluster.client.move("old", "new"))
+    audit(cluster, cluster.files | {n.replace("old", "new"): data for n, data in files.items()})
+
+
+def test_a_rename_that_only_some_servers_have_recorded_is_recovered(cluster):
+    files = cluster.put({f"old/{n}": 1000 for n in range(5)})
+    cluster.kill("A")
+    cluster.client.move("old", "new")
+    wipe(cluster, "coordinator")
+    for node in ("A", "coordinator"):
+        cluster.start(node, wait=False)
+    cluster.wait_for("coordinator")
+    for server in cluster.store.names:
+        named(cluster, server, "codedcache recover")
+    cluster.client.recover()
+    revive(cluster)
+    audit(cluster, cluster.files | {n.replace("old", "new"): data for n, data in files.items()})
+
+
+def test_a_rename_that_the_catalogue_cannot_commit_changes_nothing(cluster):
+    files = cluster.files | cluster.put({f"old/{n}": 1000 for n in range(5)})
+    with full_disk(cluster, "coordinator", 4096), pytest.raises(DiskFullError):
+        cluster.client.move("old", "new")
+    cluster.kill("coordinator")
+    revive(cluster)
+    audit(cluster, files)
+
+
+@pytest.mark.parametrize("step", ["parity order", "discard"])
+def test_a_content_whose_last_link_went_just_before_a_kill_is_freed(cluster, step):
+    cluster.client.put("copy", cluster.files["a"])
+    cluster.client.remove("a")
+    assert not crash(cluster, step, "coordinator", lambda: cluster.client.remove("copy"))
+    eventually(lambda: len(query(cluster, "SELECT * FROM contents")) == 1)
+    audit(cluster, {"b": cluster.files["b"]})
 
 
 @pytest.mark.parametrize(
@@ -223,6 +288,20 @@ def test_an_object_is_synced_with_its_checksums_and_their_folders(tmp_path, monk
     for index, path in enumerate(paths, 1):
         assert any(s[0] == path.stat().st_ino and not s[index] for s in synced)
         assert any(s[0] == path.parent.stat().st_ino and s[index] for s in synced)
+
+
+def test_every_object_of_a_group_is_synced_before_any_takes_its_place(tmp_path, monkeypatch):
+    objects, synced = Objects(tmp_path, "A"), []
+    wanted = [StoredObject(id=f"{n:032}", size=n % 3) for n in range(40)]
+    paths = [tmp_path / part / own.id for part in ("objects", "checksums") for own in wanted]
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, sum(map(Path.exists, paths))))
+    )
+    with objects.writing(*wanted) as writer:
+        writer.write(*(b"x" * stored.size for stored in wanted))
+    files = [(path.stat().st_ino, 0) for path in paths]
+    folders = [(folder.stat().st_ino, len(paths)) for folder in {path.parent for path in paths}]
+    assert sorted(synced) == sorted(files + folders)
 
 
 def test_an_object_that_is_discarded_while_unfinished_does_not_appear(tmp_path):

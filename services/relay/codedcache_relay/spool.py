@@ -19,7 +19,7 @@ from functools import partial
 from pathlib import Path
 
 from codedcache.disk import empty_folder
-from codedcache.errors import DiskFullError, ShortageError
+from codedcache.errors import CodedCacheError, DiskFullError, ShortageError, UnavailableError
 from codedcache.shelf import IDLE_SECONDS, Shelf, Worth
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.nodes import MOST_DROPPED, spool_key
@@ -52,6 +52,8 @@ class Spool:
         self._writing: dict[str, tuple[memoryview, asyncio.Task[None]]] = {}
         self._awaited: dict[str, int] = {}
         """For each coded bundle, how many users have still to ask for it."""
+        self._former: dict[str, str] = {}
+        """For each piece that has been renamed and not yet rewritten, the key that it had."""
         self._backlog = Backlog(_MEMORY_BYTES)
         self._in_memory = self.size = 0
         """`size` is what is on the disk."""
@@ -80,6 +82,24 @@ class Spool:
     def retain(self, wanted: Callable[[str], bool]) -> None:
         for key in [key for key in self._files if not wanted(key)]:
             self._drop(key)
+
+    def rename(self, old: str, new: str) -> None:
+        """Serve a piece under another key from now on. Call `settle` before the next `retain`."""
+        if old != new:
+            self._former[new] = self._former.pop(old, old)
+
+    async def settle(self) -> None:
+        """Write the renamed pieces under their new keys. One that is gone counts as dropped."""
+
+        async def gone() -> memoryview:
+            raise UnavailableError("The relay has lost a piece; ask again.")
+
+        while self._former:
+            key = next(iter(self._former))
+            await self._backlog.wait()
+            with suppress(CodedCacheError):
+                await self.get(key, gone, worth=Worth.USUAL, readers=None)
+            self._former.pop(key, None)
 
     async def flush(self) -> None:
         """Wait for the writes under way."""
@@ -123,7 +143,7 @@ class Spool:
         self, key: str, download: Download, worth: Worth, readers: int | None
     ) -> memoryview:
         try:
-            if not (data := await self._read(key)):
+            if not (data := await self._read(key) or await self._take_former(key)):
                 await self._backlog.wait()
                 data = await download()
         except BaseException:
@@ -156,6 +176,13 @@ class Spool:
                         return data
             self._remove_file(key)
         return None
+
+    async def _take_former(self, key: str) -> memoryview | None:
+        if not (former := self._former.pop(key, None)):
+            return None
+        data = self._memory.get(former) or await self._read(former)
+        self._drop(former)
+        return data
 
     async def _write(self, key: str, data: memoryview) -> None:
         path = self._folder / secrets.token_hex(8)

@@ -9,5 +9,6 @@ It opens every connection over its line, and goes on serving what it has when th
     upstream   the relay's way to the serving half
     reports    telling the origin how it is doing
     placer     carrying out the origin's `place`
+    carrying   keeping what the spool has of a row that changes
     excerpts   remembering across restarts what the spool's pieces add up to
 """

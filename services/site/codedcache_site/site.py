@@ -31,6 +31,7 @@ from codedcache_coordinator.sites.metrics import SiteGauges
 from codedcache_relay.app import Settings as RelaySettings
 from codedcache_relay.relay import Relay
 from codedcache_relay.spool import Spool
+from codedcache_site.carrying import carry_over
 from codedcache_site.copy import Copy
 from codedcache_site.excerpts import keep_excerpts
 from codedcache_site.origin import Origin
@@ -167,13 +168,17 @@ class Site:
 
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
         if old and not (new and new.version == old.version and new.objects == old.objects):
-            self._replaced = (self._replaced or set()) | {old.version}
+            self._replaced = self._replaced or set()
+            self._replaced.add(old.version)
+            if new and new.version != old.version:
+                carry_over(self.copy.catalogue, self.serving.spools, self.relay.spool, old, new)
 
     async def _keep_tidying(self) -> None:
         """Drop from the spool what is of files that have been replaced or deleted."""
         while True:
             await asyncio.sleep(self._settings.heartbeat)
             if self._replaced is not None and self.copy.whole:
+                await self.relay.spool.settle()
                 self.serving.spools.forget(self._replaced)
                 self.relay.spool.retain(self._still_wanted)
                 self._replaced = None

@@ -89,9 +89,10 @@ class Assignment(Body):
         return self.model_copy(update={"step": step, "objects": last.objects})
 
 
-Way = Literal["together", "alone", "borrow", "read"]
+Way = Literal["together", "alone", "borrow", "read", "inherit"]
 """How a user gets a lot: from pieces that others take too, from pieces with just its own segments,
-from its neighbours, or by reading the file like any reader, since the site has most of it."""
+from its neighbours, by reading the file like any reader, since the site has most of it, or from its
+own units of an earlier version."""
 
 
 class Lot(NamedTuple):
@@ -114,6 +115,8 @@ class Errand(NamedTuple):
     """To borrow, those that hold the lot."""
     file: tuple[str, str, int] | None = None
     """To read, the file's name, SHA-256 and size."""
+    earlier: Lot | None = None
+    """To inherit, the lot whose same stripes have the same bytes."""
 
 
 class FillJob(Body):

@@ -12,6 +12,7 @@ users carry its decisions out. Start at `fills`, whose loop drives the rest.
     sites.py      each site's users, their budgets, and what they have read
     choosing.py   what each user is to fetch and to give up
     backlog.py    what one user has still to do
+    heritage.py   what it has of replaced files, for their new versions
     batches.py    the next stripes of a backlog, and the way in which each is fetched
     fill_jobs.py  those as a job for the user's node
     dispatch.py   sending a job, and noting how it ends

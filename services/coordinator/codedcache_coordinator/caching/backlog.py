@@ -8,6 +8,7 @@ from codedcache.coding.placement import Layer
 from codedcache.errors import CodedCacheError
 from codedcache.learning.entries import Entry
 from codedcache.wire.records import RowVersion
+from codedcache_coordinator.caching.heritage import Heritage
 from codedcache_coordinator.records.segment_log import Mark, Placed
 
 FROM_SITE = -1
@@ -64,6 +65,8 @@ class Backlog:
         """The bytes a second of its last course."""
         self.litter: list[tuple[Entry, list[RowVersion], Sequence[Layer]]] = []
         """What it has given up but not yet deleted, with the rows and layers as they were."""
+        self.heritage: dict[str, Heritage] = {}
+        """By the key of the file's present version, the oldest first."""
         self.unchecked = True
         """Whether its disk may have less than the segment log says, or more."""
         self.strays = False
@@ -96,6 +99,13 @@ class Backlog:
         """Remove an entry that will not be fetched after all."""
         self.total -= entry.size * (entry in self.dues)
         self.remove(entry)
+
+    def heritage_for(self, entry: Entry) -> Heritage | None:
+        return self.heritage.get(entry.file.key) if entry.file else None
+
+    def disinherit(self, key: str) -> None:
+        if heritage := self.heritage.pop(key, None):
+            self.litter.append((heritage.entry, [heritage.row], heritage.entry.layers))
 
     def lags(self, spool: int) -> bool:
         """Whether it has so much to take from a spool that a further file would be gone by then."""

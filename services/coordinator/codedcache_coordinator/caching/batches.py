@@ -19,6 +19,7 @@ from codedcache.plans.senders import Neighbour, hold_profile
 from codedcache.wire.jobs import Way
 from codedcache_coordinator.caching.backlog import FROM_SITE, JOB_SECONDS, Backlog, Due
 from codedcache_coordinator.caching.choosing import Chooser
+from codedcache_coordinator.caching.heritage import Heritage
 from codedcache_coordinator.caching.sites import Site
 from codedcache_coordinator.cluster.servers import Servers
 
@@ -58,6 +59,8 @@ class Step(NamedTuple):
     waiting: UserSet = 0
     """The others that want the same piece."""
     lenders: tuple[Neighbour, ...] = ()
+    source: tuple[Heritage, Layer] | None = None
+    """To inherit, where the stripe lies."""
 
 
 class Batch:
@@ -121,6 +124,13 @@ class Batch:
         entry, pattern, user = stripe.due.entry, stripe.layer.pattern, self._backlog.user
         if stripe.due.home == FROM_SITE:
             return Step(stripe, "read")
+        heritage, file = self._backlog.heritage_for(entry), entry.file
+        if (
+            heritage
+            and file
+            and (old := heritage.source(self._store, file, stripe.layer, stripe.at[1]))
+        ):
+            return Step(stripe, "inherit", source=(heritage, old))
         convoy, profile = self._site.convoy, pattern.profile_of(user)
         together, alone = (entry.id, stripe.at, None), (entry.id, stripe.at, profile)
         near = (n for n in self._site.neighbours if n.speed >= _SLOWEST_LENDER)
@@ -155,7 +165,7 @@ class Batch:
         """With more servers down than there is parity, a file can come only from its home."""
         if (
             len(self._down) <= self._store.parity
-            or step.way == "read"
+            or step.way in ("read", "inherit")
             or (step.lenders and not step.line)
         ):
             return True

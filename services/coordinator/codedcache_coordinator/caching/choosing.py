@@ -2,12 +2,14 @@
 
 import time
 
-from codedcache.learning.entries import Entry, Origin
+from codedcache.learning.entries import Entry, File, Origin
 from codedcache.learning.orders import due, ordered, retire
 from codedcache.learning.site import Move
 from codedcache.planning.holdings import each_user, has
+from codedcache.wire.records import Content, RowVersion
 from codedcache.wire.sites import Policy
 from codedcache_coordinator.caching.backlog import FROM_SITE, Backlog, Course, Due
+from codedcache_coordinator.caching.heritage import Heritage
 from codedcache_coordinator.caching.pins import Pins
 from codedcache_coordinator.caching.sites import Site, Sites
 from codedcache_coordinator.records.segment_log import Mark, SegmentLog
@@ -26,6 +28,7 @@ class Chooser:
         self._contents = segment_log.contents
         self.backlogs: dict[int, Backlog] = {}
         self._unlearnt: object = None
+        segment_log.on_succession.append(self._succeeded)
         segment_log.on_void.append(self._void)
         self._contents.on_change.append(self._changed)
 
@@ -44,6 +47,8 @@ class Chooser:
             for user in site.caches.budgets:
                 self._follow_placement(site, self.backlog(user))
             self._consider_offers(site)
+            for user, budget in site.caches.budgets.items():
+                self._trim_heritage(self.backlogs[user], budget)
 
     def begin(self, site: Site, backlog: Backlog, due: Due) -> bool:
         """Reserve the room for an entry that has not been begun, or else strike it off."""
@@ -55,6 +60,7 @@ class Chooser:
                 return True
         elif (course := backlog.course) and self._make_room(site, backlog, course, entry):
             contents.take(user, entry)
+            self._trim_heritage(backlog, site.caches.budgets[user])
             return True
         self.abandon(backlog, entry)
         return False
@@ -62,6 +68,8 @@ class Chooser:
     def complete(self, backlog: Backlog, due: Due) -> None:
         self._contents.hold(backlog.user, due.entry)
         backlog.remove(due.entry)
+        if due.entry.file:
+            backlog.disinherit(due.entry.file.key)
         for entry in due.replaced:
             self.give_up(backlog, entry)
 
@@ -153,7 +161,9 @@ class Chooser:
                 backlog = self.backlogs[user]
                 if not on_word and backlog.lags(site.spool):
                     continue
-                if not (move := site.caches.move(user, offer, at_site)):
+                heritage = backlog.heritage.get(key)
+                near = max(at_site, heritage.unchanged if heritage else 0)
+                if not (move := site.caches.move(user, offer, near)):
                     continue
                 if move.cost and not quiet:
                     site.deferred[key] = site.deferred.get(key, False) or on_word
@@ -175,6 +185,8 @@ class Chooser:
         contents.take(backlog.user, entry)
         home = FROM_SITE if 2 * move.cost < min(entry.size, file.size) else file.home
         pays_from = 0 if on_word else at_site - (move.gain - move.cost)
+        if (heritage := backlog.heritage_for(entry)) and heritage.unchanged > at_site:
+            home, pays_from = file.home, 0
         backlog.add(Due(entry, home, move.replaced, pays_from), first=on_word)
 
     def _unlearn(self) -> None:
@@ -190,6 +202,36 @@ class Chooser:
     def _changed(self, entry: Entry) -> None:
         for backlog in self.backlogs.values() if entry.id not in self._contents.entries else ():
             backlog.strike(entry)
+
+    def _trim_heritage(self, backlog: Backlog, budget: int) -> None:
+        """Give up what has no room. That of a file which is being fetched may exceed the budget."""
+        if not backlog.heritage:
+            return
+        contents, user = self._contents, backlog.user
+        room = budget - contents.used[user]
+        for key, heritage in reversed(list(backlog.heritage.items())):
+            if not any(entry in contents.taken[user] for entry in contents.of(contents.files[key])):
+                if heritage.entry.size > room:
+                    backlog.disinherit(key)
+                else:
+                    room -= heritage.entry.size
+
+    def _succeeded(
+        self, old: File, row: RowVersion, new: File | None, content: Content | None
+    ) -> None:
+        """Have users keep what they hold of a replaced file, if its new version has any of that."""
+        entries = self._contents.of(old)
+        for user, backlog in self.backlogs.items():
+            own = [(entry, row) for entry in entries if has(entry.holders, user)]
+            if older := backlog.heritage.pop(old.key, None):
+                own.append((older.entry, older.row))
+                backlog.strays = True
+            for heritage in (Heritage.of(*held, content) for held in own) if content else ():
+                if new and heritage:
+                    backlog.heritage[new.key] = heritage
+                    if heritage.entry.origin == Origin.LEARNT and self._sites.learning:
+                        self._sites.of(user).offer(new.key, on_word=False)
+                    break
 
     def _void(self, entry: Entry) -> None:
         for backlog in self.backlogs.values():

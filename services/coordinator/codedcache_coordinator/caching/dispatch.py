@@ -75,6 +75,9 @@ class Dispatcher:
         draft = Draft(self._log)
         entries = dict.fromkeys([*contents.taken[user], *backlog.dues])
         draft.keep(e for e in entries if not distrusted & {r.version for r in self._log.rows_of(e)})
+        if distrusted:
+            backlog.heritage.clear()
+        draft.spare(backlog.heritage.values())
         job = draft.job(self.counted.id, check=True)
         job.thorough, backlog.litter = bool(distrusted), []
         backlog.unchecked = backlog.strays = False

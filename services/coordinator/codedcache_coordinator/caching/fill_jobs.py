@@ -7,6 +7,7 @@ from codedcache.learning.entries import Entry
 from codedcache.wire.jobs import Errand, FillJob, Lot
 from codedcache.wire.records import RowVersion
 from codedcache_coordinator.caching.batches import Step
+from codedcache_coordinator.caching.heritage import Heritage
 from codedcache_coordinator.records.segment_log import SegmentLog
 
 
@@ -28,19 +29,24 @@ class Draft:
             self._keep += self._lots(entry, entry.layers, self._log.rows_of(entry))
             self._kept.append((entry, range(first, len(self._keep))))
 
+    def spare(self, heritage: Iterable[Heritage]) -> None:
+        for entry, row, _ in heritage:
+            self._keep += self._lots(entry, entry.layers, [row])
+
     def drop(self, entry: Entry, rows: Sequence[RowVersion], layers: Sequence[Layer]) -> None:
         self._drop += self._lots(entry, layers, rows)
 
     def fetch(self, steps: Iterable[Step]) -> None:
         """A step that goes on with its layer in the same way joins the errand of the one before."""
         last: dict[Entry, int] = {}
-        for (due, layer, (_, stripe), *_), way, *_, lenders in steps:
+        for (due, layer, (_, stripe), *_), way, *_, lenders, source in steps:
             entry, file = due.entry, None
             rows = self._log.rows_of(entry)
             if way == "read" and entry.file and (stored := rows[0].contents[entry.file.home]):
                 file = entry.file.name, stored.sha256, stored.size
             (lot,) = self._lots(entry, [layer], rows)
-            errand = Errand(lot, stripe + 1, way, lenders, file)
+            earlier = self._lots(source[0].entry, [source[1]], [source[0].row]) if source else []
+            errand = Errand(lot, stripe + 1, way, lenders, file, *earlier)
             if entry in last and self._errands[last[entry]] == errand._replace(stop=stripe):
                 self._errands[last[entry]] = errand
             else:

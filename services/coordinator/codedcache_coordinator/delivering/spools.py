@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from codedcache.coding.placement import Shard
+from codedcache.identity import SenderName
+from codedcache.plans.pieces import Excerpt
 from codedcache.plans.senders import sender_name
 from codedcache.scheduling.events import Event, Evicted, Place, Stocked
 from codedcache.wire.nodes import Heartbeat, spool_key
@@ -36,6 +38,7 @@ class Spools:
     def __init__(self, nodes: Nodes, tell: Callable[[Event], None]) -> None:
         self._nodes, self._tell = nodes, tell
         self._entries: OrderedDict[tuple[str, Place], Entry] = OrderedDict()
+        self._by_row: dict[int, dict[tuple[str, Place], None]] = {}
         self._places: dict[tuple[str, int], Place] = {}
         """By site and piece."""
         self._bytes: dict[str, Counter[Shard]] = defaultdict(Counter)
@@ -54,16 +57,32 @@ class Spools:
 
     def issued(self, stocked: Stocked, row: RowVersion) -> None:
         """Note an excerpt that the scheduler has just issued."""
-        store, excerpt = self._nodes.store, stocked.excerpt
-        keys = tuple(
-            spool_key(
+        keys = tuple(spool_key(*piece) for piece in self.pieces(stocked.excerpt, row))
+        self._add(entry := Entry(stocked, keys))
+        self.on_added(entry)
+
+    def pieces(self, excerpt: Excerpt, row: RowVersion) -> list[tuple[SenderName, str]]:
+        """The sender and the path of each of an excerpt's pieces."""
+        store = self._nodes.store
+        return [
+            (
                 sender_name(store, piece.sender),
                 NamedPiece.in_row(store, row.objects, piece, excerpt.edition).path,
             )
             for piece in excerpt.pieces(store)
-        )
-        self._add(entry := Entry(stocked, keys))
-        self.on_added(entry)
+        ]
+
+    def take(self, row: int) -> list[Stocked]:
+        """Forget the excerpts of a row version that has been replaced, and return them."""
+        taken = [self._entries[key].stocked for key in self._by_row.get(row, ())]
+        for stocked in taken:
+            self._evict(stocked.site, stocked.place)
+        return taken
+
+    def stock(self, stocked: Stocked, row: RowVersion) -> None:
+        """Note an excerpt that a spool has come by without the scheduler."""
+        self.issued(stocked, row)
+        self._tell(stocked)
 
     def restore(self, entry: Entry) -> None:
         """Note an excerpt that a spool has from before the start."""
@@ -72,9 +91,8 @@ class Spools:
 
     def forget(self, rows: Iterable[int]) -> None:
         """Forget the excerpts of these row versions, which have been replaced."""
-        gone = set(rows)
-        for site, place in [key for key in self._entries if key[1].file[0] in gone]:
-            self._evict(site, place)
+        for row in rows:
+            self.take(row)
 
     def _add(self, entry: Entry) -> None:
         site, place = entry.stocked.site, entry.stocked.place
@@ -83,6 +101,7 @@ class Spools:
                 self._places.pop((site, key), None)
             self._count(old.stocked, -1)
         self._entries[site, place] = entry
+        self._by_row.setdefault(place.file[0], {})[site, place] = None
         self._count(entry.stocked, 1)
         self._places.update(((site, key), place) for key in entry.keys)
         if len(self._entries) > _MOST_EXCERPTS:
@@ -90,6 +109,9 @@ class Spools:
 
     def _evict(self, site: str, place: Place) -> None:
         entry = self._entries.pop((site, place))
+        del self._by_row[place.file[0]][site, place]
+        if not self._by_row[place.file[0]]:
+            del self._by_row[place.file[0]]
         for key in entry.keys:
             self._places.pop((site, key), None)
         self._count(entry.stocked, -1)

@@ -20,7 +20,7 @@ from codedcache.learning.orders import adopt, ordered, placement_of
 from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.placing import scheme_of, still_valid
 from codedcache.wire.api import PlacementOrder
-from codedcache.wire.records import RowVersion
+from codedcache.wire.records import Content, RowVersion
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.records.database import Change, Database, setting_facts
 from codedcache_coordinator.records.entry_table import (
@@ -75,6 +75,10 @@ class SegmentLog:
         """How often each has been doubted, so that a check can tell whether it came too early."""
         self.on_void: list[Callable[[Entry], None]] = []
         """Called with each entry whose file has been replaced or deleted, before it is removed."""
+        self.on_succession: list[
+            Callable[[File, RowVersion, File | None, Content | None], None]
+        ] = []
+        """Called before those with such a file and its row, and with what its slot holds now."""
         self._unsaved, self._converted = False, False
         self._placement: Placement | None = None
         saved = database.load_fact("placement")
@@ -192,7 +196,14 @@ class SegmentLog:
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
         self._placement = None
         before, after = (self.files_of(row) if row else [] for row in (old, new))
-        for entry in self.contents.update(before, after):
+        void, successors = self.contents.update(before, after), {file.home: file for file in after}
+        for file in (file for file in before if file.key not in self.contents.files):
+            assert old is not None
+            for succeeded in self.on_succession:
+                succeeded(
+                    file, old, successors.get(file.home), new.contents[file.home] if new else None
+                )
+        for entry in void:
             for listener in self.on_void:
                 listener(entry)
             self.contents.remove(entry)

@@ -34,6 +34,8 @@ class _Part(NamedTuple):
     shards: list[Shard]
     """The shard of each that is wanted, unless it is borrowed."""
     borrower: Borrower | None = None
+    inherited: Bytes | None = None
+    """Its symbols, if the cache has them from an earlier version."""
 
 
 async def fill(node: UserNode, user: int, identifier: str) -> Result:
@@ -86,7 +88,9 @@ class _Fetching:
         fetched = self._fetcher.ahead(self._parts(runs), lambda part: part.wanted, streams)
         async with aclosing(fetched):
             async for part, payloads in fetched:
-                if part.borrower:
+                if part.inherited is not None:
+                    symbols = part.inherited
+                elif part.borrower:
                     which = part.run.unit, part.stripe, payloads
                     symbols = await part.borrower.symbols(*which, self._fetcher)
                 else:
@@ -102,10 +106,19 @@ class _Fetching:
                 if borrows:
                     yield _Part(run, stripe, borrower.wanted(run.unit, stripe), [], borrower)
                     continue
+                if (symbols := await self._inherited(errand, run, stripe)) is not None:
+                    yield _Part(run, stripe, [], [], inherited=symbols)
+                    continue
                 fetches = self._filler.fetches(run.unit, stripe, alone=errand.way != "together")
                 yield _Part(
                     run, stripe, list(map(self._source.wanted, fetches.values())), [*fetches]
                 )
+
+    async def _inherited(self, errand: Errand, run: Run, stripe: int) -> Bytes | None:
+        if not errand.earlier:
+            return None
+        which = self._node.caches[self._user], self._job, errand.earlier, run, stripe
+        return await self._node.member.disk.reading.compute(partial(stock.inherited, *which))
 
     def _compute(self, part: _Part, payloads: list[Payload]) -> Bytes:
         by_shard = dict(zip(part.shards, payloads, strict=True))

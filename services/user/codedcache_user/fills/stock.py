@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from codedcache.coding.ndarrays import Bytes
 from codedcache.execution.units import CacheUnit, cache_units
 from codedcache.wire.jobs import Errand, FillJob, Lot
 from codedcache_user.storage.cache import Cache
@@ -48,6 +49,16 @@ def lacking(cache: Cache, job: FillJob) -> list[tuple[Errand, list[Run]]]:
             runs += [Run(name, unit, range(start, reached[name]))] * (start < reached[name])
         found += [(errand, runs)] * bool(runs)
     return found
+
+
+def inherited(cache: Cache, job: FillJob, earlier: Lot, run: Run, stripe: int) -> Bytes | None:
+    """A stripe of a unit, from the unit of an earlier version that has the same home."""
+    for name, unit in _units(cache, job, [earlier]).items():
+        stripes = range(stripe, stripe + 1)
+        same_home = unit.unit[0].home == run.unit.unit[0].home
+        if same_home and unit.bytes_in(stripes) == run.unit.bytes_in(stripes):
+            return cache.stripe(name, unit, stripe)
+    return None
 
 
 def _units(cache: Cache, job: FillJob, lots: Iterable[Lot]) -> dict[str, CacheUnit]:

@@ -7,7 +7,7 @@ bound. So a reader that pauses holds only the chunk that it is being sent.
 import asyncio
 import hashlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from weakref import WeakKeyDictionary
 
 from codedcache.checksums import BLOCK, blocks_in
@@ -15,9 +15,11 @@ from codedcache.errors import DamageError
 from codedcache.scheduling.reading import read_ahead
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import StreamOrder
+from codedcache.wire.records import Earlier
 from codedcache_user.library.buffers import Buffers
 from codedcache_user.node import UserNode
 from codedcache_user.storage.copies import Copy
+from codedcache_user.storage.inheriting import inherit
 from codedcache_user.transfers.decoder import Verified
 from codedcache_user.transfers.transfer import Transfer
 
@@ -58,10 +60,18 @@ class Reader:
     """
 
     def __init__(
-        self, shared: Shared, user: int, file: FileInfo, start: int, stop: int, declared: bool
+        self,
+        shared: Shared,
+        user: int,
+        file: FileInfo,
+        earlier: Sequence[tuple[Earlier, bool]],
+        start: int,
+        stop: int,
+        declared: bool,
     ) -> None:
         """`declared` says whether the client has named the end of what it wants."""
-        self._shared, self._node, self._user, self._file = shared, shared.node, user, file
+        self._shared, self._node, self._user = shared, shared.node, user
+        self._file, self._earlier = file, earlier
         self._start, self._stop, self._declared = start, stop, declared
         self.offset = self.limit = start
         self._beyond = 0
@@ -83,6 +93,7 @@ class Reader:
         # Only the reader sees all of a file, whichever requests have brought its parts.
         digest = hashlib.sha256() if self._stop - self._start == self._file.size else None
         try:
+            await inherit(kept, copy, self._earlier)
             if self._node.member.cut_off:
                 await self._check_reach(copy)
             losses = 0
@@ -130,7 +141,7 @@ class Reader:
                 await asyncio.to_thread(digest.update, chunk)
                 last = self.offset + len(chunk) == self._stop
                 if last and digest.hexdigest() != self._file.sha256:
-                    self._node.kept.drop_all(copy)
+                    self._node.kept.distrust(copy)
                     raise DamageError("The decoded file does not have the catalogue's SHA-256.")
             await write(chunk)
         self._node.served += len(chunk)

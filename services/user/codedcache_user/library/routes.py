@@ -14,7 +14,7 @@ from codedcache.web.paths import UNBUFFERED, redirect
 from codedcache.web.ranges import UnsatisfiableError, content_range, parse_ranges
 from codedcache.web.rules import Rule
 from codedcache.wire.api import FileInfo
-from codedcache.wire.nodes import FolderListing
+from codedcache.wire.nodes import FileEntry, FolderListing
 from codedcache_user.library import listings, webdav
 from codedcache_user.library.listings import Entry
 from codedcache_user.library.media import media_type
@@ -37,8 +37,9 @@ def library_routes(node: UserNode) -> APIRouter:
         absent = None
         if name and not request.scope["raw_path"].endswith(b"/"):
             try:
-                reply = await node.ask("GET", f"/files/{url_path(name)}")
-                return [Entry.of(name, FileInfo.model_validate_json(reply))]
+                reply = await node.ask("GET", f"/entries/{url_path(name)}")
+                entry = FileEntry.model_validate_json(reply)
+                return [Entry.of(name, entry.file)._replace(earlier=entry.earlier)]
             except NotFoundError as error:
                 absent = error
         prefix = folder_prefix(name)
@@ -113,7 +114,9 @@ def library_routes(node: UserNode) -> APIRouter:
             return Response(headers=headers)
         # "From here on" is how players and probes ask, and they often hang up soon.
         declared = status == 200 or not request.headers["range"].rstrip().endswith("-")
-        return Stream(status, headers, Reader(shared, user, info, start, stop, declared))
+        return Stream(
+            status, headers, Reader(shared, user, info, entries[0].earlier, start, stop, declared)
+        )
 
     methods = ["OPTIONS", "PROPFIND", *webdav.CHANGES]
     for path in ("/", "/files", "/files/", "/files/{name:name}"):

@@ -90,15 +90,17 @@ class Cache:
 
     def intact(self, name: str, unit: CacheUnit) -> bool:
         """Read a unit through."""
-        size, step = unit.stored_bytes, unit.bytes_in(range(1))
+        return all(self.stripe(name, unit, stripe) is not None for stripe in unit.stripes)
+
+    def stripe(self, name: str, unit: CacheUnit, stripe: int) -> Bytes | None:
+        """A unit's symbols in one stripe, unless they are missing or damaged."""
+        stored = np.empty(unit.bytes_in(range(stripe, stripe + 1)), np.uint8)
         try:
-            for stripe, offset in enumerate(range(0, size, step)):
-                stored = np.empty(min(step, size - offset), np.uint8)
-                _read_into(f"{self._folder}/{name}", [(offset, stored)])
-                _check_stripe(name, stripe, stored)
+            _read_into(f"{self._folder}/{name}", [(unit.bytes_in(range(stripe)), stored)])
+            _check_stripe(name, stripe, stored)
         except _UnsoundError:
-            return False
-        return True
+            return None
+        return stored[:-CHECKSUM]
 
     def write(self, name: str, unit: CacheUnit, stripe: int, symbols: Bytes) -> None:
         """Add a unit's next stripe. It needs no sync, since a torn one fails its checksum."""

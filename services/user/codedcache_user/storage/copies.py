@@ -14,7 +14,7 @@ import secrets
 from bisect import bisect_right, insort
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -103,6 +103,8 @@ class Copy:
     cursors: set[Cursor] = field(default_factory=set)
     run: tuple[int, int] = (0, 0)
     """The range that its last few readers have read, one after another."""
+    distrusted: bool = False
+    """Whether it has failed the file's SHA-256, so that it must inherit nothing again."""
 
     def at(self, offset: int) -> Extent | None:
         index = bisect_right(self.extents, offset, key=_start)
@@ -155,6 +157,9 @@ class Kept:
         self.readers += 1
         return copy
 
+    def find(self, user: int, sha256: str) -> Copy | None:
+        return self._copies.get((user, sha256))
+
     def close(self, copy: Copy, cursor: Cursor) -> None:
         copy.cursors.remove(cursor)
         self.readers -= 1
@@ -165,8 +170,7 @@ class Kept:
         self, copy: Copy, start: int, chunks: Sequence[memoryview], checksums: bytes
     ) -> None:
         stop = start + sum(map(len, chunks))
-        name = "-".join(map(str, [FORMAT, *copy.key, start, stop, secrets.token_hex(4)]))
-        place = await self._write(self._folder / name, list(chunks), checksums)
+        place = await self._write(self._path(copy, start, stop), list(chunks), checksums)
         if not self._insert(extent := Extent(self, copy, start, stop, checksums, place)):
             self._disk.writing.later(partial(_remove, place))
             return
@@ -177,6 +181,24 @@ class Kept:
             while sum(fresh.size for fresh in self._fresh) > _FRESH_BYTES:
                 del self._fresh[next(iter(self._fresh))]
         self._trim()
+
+    async def share_extent(self, copy: Copy, extent: Extent) -> bool:
+        """Give a copy another's extent as a hard link. Returns whether the disk allowed that."""
+        path, source = self._path(copy, extent.start, extent.stop), extent.place
+        with suppress(ShortageError):
+            if isinstance(source, Path) and await self._disk.writing.run(
+                partial(_link, source, path)
+            ):
+                if not self._insert(replace(extent, copy=copy, place=path)):
+                    self._disk.writing.later(partial(_remove, path))
+                return True
+        return False
+
+    async def peek(self, extent: Extent, start: int, stop: int) -> memoryview | None:
+        """Some of an extent's bytes from the disk, unless they cannot be read."""
+        with suppress(ShortageError):
+            return await self._disk.reading.run(partial(extent.read, start, stop))
+        return None
 
     async def read(self, copy: Copy, start: int, stop: int) -> memoryview | None:
         """Some of the bytes from `start` up to `stop`; or None, if they had to be dropped."""
@@ -193,9 +215,8 @@ class Kept:
         if isinstance(extent.place, bytes):
             self._in_memory[extent] = self._in_memory.pop(extent)
             return extent.read(start, stop)
-        with suppress(ShortageError):
-            if chunk := await self._disk.reading.run(partial(extent.read, start, stop)):
-                return chunk
+        if chunk := await self.peek(extent, start, stop):
+            return chunk
         self.drop(extent)
         return None
 
@@ -207,9 +228,14 @@ class Kept:
             self._budget.remove(extent, partial(_remove, extent.place))
             self._forget_if_empty(extent.copy)
 
-    def drop_all(self, copy: Copy) -> None:
+    def distrust(self, copy: Copy) -> None:
+        copy.distrusted = True
         for extent in list(copy.extents):
             self.drop(extent)
+
+    def _path(self, copy: Copy, start: int, stop: int) -> Path:
+        parts = FORMAT, *copy.key, start, stop, secrets.token_hex(4)
+        return self._folder / "-".join(map(str, parts))
 
     def _insert(self, extent: Extent) -> bool:
         """Add an extent to its copy, unless that has its bytes already."""
@@ -249,7 +275,10 @@ class Kept:
         self._budget.trim()
 
     def _forget_if_empty(self, copy: Copy) -> None:
-        if not (copy.extents or copy.cursors) and self._copies.get(copy.key) is copy:
+        if (
+            not (copy.extents or copy.cursors or copy.distrusted)
+            and self._copies.get(copy.key) is copy
+        ):
             del self._copies[copy.key]
 
 
@@ -283,6 +312,13 @@ def _write(path: Path, chunks: Sequence[memoryview]) -> bool:
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("wb") as file:
                 file.writelines(chunks)
+        return True
+    return False
+
+
+def _link(source: Path, path: Path) -> bool:
+    with suppress(OSError):
+        path.hardlink_to(source)
         return True
     return False
 
