@@ -67,7 +67,7 @@ class _Rig:
         self.command("sync", self.source, "--delete")
         with self.client.site("site") as site:
             _await(lambda: _hashes(site) == _hashes(self.client))
-        if missed := self.client.place(cache="25%").missed:
+        if missed := self.client.place(t=1).missed:
             raise RuntimeError(f"The placement has failed: {missed}")
 
     def restart(self, name: str, *, wiped: bool = False) -> None:
@@ -92,7 +92,7 @@ def _rig(store: Store | None = None, users: int = 1) -> Iterator[_Rig]:
     }
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="codedcache-")))
-        cluster = LocalCluster(folder / "cluster", store or Store(), users, new_token())
+        cluster = LocalCluster(folder, store or Store(), users, new_token())
         cluster.site = True
         client = stack.enter_context(cluster.running(settings=settings))
         yield _Rig(cluster, client, folder / "source", folder / "mirror")

@@ -113,17 +113,17 @@ def test_a_new_version_costs_the_line_at_most_three_times_its_changes(start, tmp
     cluster, model = start(store), content("model", 91 * MB)
     write(tmp_path / "library" / "model", model)
     uploaded(cluster, "sync", tmp_path / "library")
-    cluster.client.place(cache="25%")
+    cluster.client.place(t=1)
     for user in USERS[:3]:
         read(cluster, user, "model", model)
     before, old = sent(cluster), units(cluster)
     write(tmp_path / "library" / "model", model := edited(model, 40 * MB, 9 * MB), 1e9)
     uploaded(cluster, "sync", tmp_path / "library")
-    assert not cluster.client.place(cache="25%").missed
+    assert not cluster.client.place(t=1).missed
     for user in USERS[:3]:
         read(cluster, user, "model", model)
     assert 9 * MB <= sent(cluster) - before <= 27 * MB
-    assert len(units(cluster) - old) == len(units(cluster)) == len(old)
+    assert len(units(cluster) - old) == len(units(cluster)) == len(old) > 0
     with cluster.at_site() as site:
         (outcome,) = site.deliver({4: "model"}).users.values()
     assert (outcome.verified, outcome.retries) == (True, [])
