@@ -1,6 +1,6 @@
 """Making the store hold some files, with no transfer for those that it holds already."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -84,9 +84,20 @@ class Storing:
     """Whether to compare the content even so."""
     dry_run: bool = False
 
-    def run(self, client: Client, files: Mapping[str, Source], tally: Tally) -> None:
-        """Store the files, the largest first, so that each row gets files of similar size."""
-        present = {info.name: info for info in client.files(_common_start(files))} if files else {}
+    def run(
+        self,
+        client: Client,
+        files: Mapping[str, Source],
+        tally: Tally,
+        listed: Iterable[FileInfo] | None = None,
+    ) -> None:
+        """Store the files, the largest first, so that each row gets files of similar size.
+
+        `listed` is what the store has of them, if the caller has just asked for that.
+        """
+        if listed is None:
+            listed = client.files(_common_start(files)) if files else ()
+        present = {info.name: info for info in listed}
         label = f"{'Comparing' if self.dry_run else 'Storing'} {len(files):,} file"
         with counting(
             label + "s" * (len(files) != 1), sum(f.size or 0 for f in files.values())

@@ -50,10 +50,13 @@ def run_node(
     with listener or listen(settings.host, settings.port) as bound:
         # A node can ask to be built anew, and keeps its socket when it does.
         while True:
+            # Loading a large catalogue makes no garbage, and collections would double its time.
+            gc.disable()
             app = module.build(settings, own_url(settings, bound))
             # What has been loaded so far stays, and collections that walk it would stall the node.
             gc.freeze()
             gc.set_threshold(20_000)
+            gc.enable()
             if not serve(app, settings, bound):
                 break
 

@@ -29,7 +29,8 @@ def sync(
     """
     prefix, tally = folder_prefix(name or ""), Tally()
     tally.note(found)
-    absent = [info.name for info in client.files(prefix) if info.name not in found.files]
+    listed = client.files(prefix)
+    absent = [info.name for info in listed if info.name not in found.files]
     unprotected = [n for n in absent if deleting and not deleting.protect(n[len(prefix) :])]
     if unprotected and not (found.files or found.problems):
         raise UsageError(
@@ -39,7 +40,8 @@ def sync(
     strays = _surely_gone(unprotected, found, prefix, tally)
     # A file with something in its way that must stay is tried with the rest, and refused.
     waiting = {new: old for new, old in _in_the_way(found.files, absent).items() if old <= strays}
-    storing.run(client, {n: file for n, file in found.files.items() if n not in waiting}, tally)
+    unblocked = {new: file for new, file in found.files.items() if new not in waiting}
+    storing.run(client, unblocked, tally, listed)
     if waiting and not tally.problems:
         blocking = sorted(set().union(*waiting.values()))
         _replace(client, blocking, {n: found.files[n] for n in waiting}, prefix, storing, tally)

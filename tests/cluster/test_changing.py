@@ -282,3 +282,19 @@ def test_many_small_files_are_stored_and_listed_in_pages(start, store):
     assert [file["name"] for file in page] == ["many/0005", "many/0006"]
     assert [f"many/{file['name']}" for file in folder.json()] == list(files)
     read(cluster, 1, "many/0006", files["many/0006"])
+
+
+def test_a_cache_of_many_files_is_checked_in_pages(start):
+    cluster = start(Store(2, 1))
+    cluster.client.put_many(SmallFile(f"{n}", content(n, 64)) for n in range(2100))
+    in_step(cluster)
+    assert not cluster.client.place(cache="1MB").missed
+    before, line = units(cluster), sent(cluster)
+    assert len(before) == 2100 * len(USERS)
+    cache = cluster.user_folder(1) / "cache"
+    for unit in sorted(cache.iterdir())[:20]:
+        unit.unlink()
+    (cache / ("0" * 32)).write_bytes(b"a stray")
+    assert not cluster.client.place(cache="1MB").missed
+    assert units(cluster) == before
+    assert sent(cluster) - line < 20 * 1000

@@ -42,6 +42,9 @@ def is_secret(file: Source) -> bool:
         with suppress(OSError):
             if file.where.samefile(secret):
                 return True
+    # Resolving every file's path would take most of the time of a `sync` that changes nothing.
+    if file.where.name not in _WITH_TOKEN and not os.path.islink(file.where):  # noqa: PTH114
+        return False
     real = file.where.resolve()
     with suppress(UnreadableError):
         if real.name in _WITH_TOKEN and isinstance(folder := local.examine(real.parent), Folder):

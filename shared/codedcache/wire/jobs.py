@@ -119,6 +119,14 @@ class Errand(NamedTuple):
     """To inherit, the lot whose same stripes have the same bytes."""
 
 
+class Page(NamedTuple):
+    """Which part of a check a job is. A large cache is checked in many."""
+
+    check: JobId
+    number: int
+    last: bool
+
+
 class FillJob(Body):
     """A second or so of work on one user's cache: first what to drop, and then what to fetch."""
 
@@ -128,9 +136,11 @@ class FillJob(Body):
     patterns: list[Pattern]
     objects: RowObjects
     keep: list[Lot]
-    drop: list[Lot] | None
-    """Units that are in `keep` too stay. With None, the job is a *check*: all others go, and the
-    result says which of `keep` the user has."""
+    drop: list[Lot]
+    """Units that are in `keep` too stay."""
+    page: Page | None = None
+    """If given, the job is part of a *check*, and the result says which of `keep` the user has.
+    With the last page, all units go that no page has named."""
     thorough: bool = False
     """Whether a check reads every unit through."""
     errands: list[Errand] = Field(default_factory=list)

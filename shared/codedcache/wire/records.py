@@ -3,6 +3,7 @@
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic.dataclasses import dataclass
 
 from codedcache.checksums import CHECKSUM, blocks_in
 from codedcache.disk import FORMAT
@@ -22,7 +23,9 @@ class Body(BaseModel):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
 
-class StoredObject(Body, frozen=True):
+# The catalogue has several of these for each file, and slots take a fifth of a model's memory.
+@dataclass(frozen=True, slots=True)
+class StoredObject:
     """One shard on one server. An object never changes, and its id is never used again."""
 
     id: ObjectId
@@ -40,7 +43,8 @@ class Earlier(Body, frozen=True):
         return any(first <= start and stop <= last for first, last in self.runs)
 
 
-class Content(Body, frozen=True):
+@dataclass(frozen=True, slots=True)
+class Content:
     """The bytes that a slot's objects hold. Their block checksums are kept apart, being long."""
 
     size: Size
@@ -49,7 +53,8 @@ class Content(Body, frozen=True):
     """The latest first."""
 
 
-class StoredFile(Body, frozen=True):
+@dataclass(frozen=True, slots=True)
+class StoredFile:
     """A name, and the content that it stands for."""
 
     name: str

@@ -9,8 +9,9 @@ import time
 from collections.abc import Awaitable, Callable
 
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError
+from codedcache.learning.entries import Entry
 from codedcache.planning.holdings import has
-from codedcache.wire.jobs import FillJob
+from codedcache.wire.jobs import FillJob, Page
 from codedcache_coordinator.caching.backlog import FROM_SITE, Backlog
 from codedcache_coordinator.caching.batches import Step
 from codedcache_coordinator.caching.choosing import Chooser
@@ -23,6 +24,7 @@ from codedcache_coordinator.cluster.neighbours import Neighbours
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.segment_log import SegmentLog
 
+_PAGE_ENTRIES = 2000
 _YIELDED = 9
 """While readers want a site's line, its fills rest this many times as long as they use it."""
 
@@ -72,23 +74,23 @@ class Dispatcher:
             if any(row.version in distrusted for row in self._log.rows_of(entry)):
                 self._chooser.abandon(backlog, entry)
                 backlog.course = None
-        draft = Draft(self._log)
-        entries = dict.fromkeys([*contents.taken[user], *backlog.dues])
-        draft.keep(e for e in entries if not distrusted & {r.version for r in self._log.rows_of(e)})
         if distrusted:
             backlog.heritage.clear()
-        draft.spare(backlog.heritage.values())
-        job = draft.job(self.counted.id, check=True)
-        job.thorough, backlog.litter = bool(distrusted), []
+        drafts, check = self._pages(backlog, distrusted), new_id()
+        findings: list[tuple[Entry, bool]] = []
+        backlog.litter = []
         backlog.unchecked = backlog.strays = False
         try:
-            present = await self._run(user, job)
+            for number, draft in enumerate(drafts):
+                job = draft.job(self.counted.id)
+                job.page, job.thorough = Page(check, number, draft is drafts[-1]), bool(distrusted)
+                findings += draft.findings(await self._run(user, job))
         except CodedCacheError:
             backlog.strays = True
             if distrusted:
                 self._neighbours.distrusted.setdefault(user, set()).update(distrusted)
             raise
-        for entry, found in draft.findings(present):
+        for entry, found in findings:
             if found and entry in backlog.dues:
                 backlog.total -= entry.size
                 self._chooser.complete(backlog, backlog.dues[entry])
@@ -110,7 +112,7 @@ class Dispatcher:
         draft.keep(e for e in same if e in contents.taken[user] or e in backlog.dues)
         steps = [step for step in steps if step.stripe.due.entry in backlog.dues]
         draft.fetch(steps)
-        job = draft.job(self.counted.id, check=False)
+        job = draft.job(self.counted.id)
         away = servers.down() | backlog.avoided[None]
         self.counted.involve(set(range(servers.store.servers)) - away)
         lost = {
@@ -134,6 +136,18 @@ class Dispatcher:
         backlog.error = None
         if not backlog.dues:
             backlog.avoided.clear()
+
+    def _pages(self, backlog: Backlog, distrusted: set[int]) -> list[Draft]:
+        """All that a user is to keep in a check, but for the rows in which it is distrusted."""
+        log, drafts = self._log, []
+        own = dict.fromkeys([*log.contents.taken[backlog.user], *backlog.dues])
+        entries = [e for e in own if distrusted.isdisjoint(r.version for r in log.rows_of(e))]
+        heritage = list(backlog.heritage.values())
+        for first in range(0, max(len(entries), len(heritage), 1), _PAGE_ENTRIES):
+            drafts.append(draft := Draft(log))
+            draft.keep(entries[first : first + _PAGE_ENTRIES])
+            draft.spare(heritage[first : first + _PAGE_ENTRIES])
+        return drafts
 
     def _note_steps(self, site: Site, backlog: Backlog, steps: list[Step], seconds: float) -> None:
         for step in steps:

@@ -53,7 +53,7 @@ class Draft:
                 last[entry] = len(self._errands)
                 self._errands.append(errand)
 
-    def job(self, identifier: str, *, check: bool) -> FillJob:
+    def job(self, identifier: str) -> FillJob:
         # Validating would walk every lot.
         return FillJob.model_construct(
             id=identifier,
@@ -61,7 +61,7 @@ class Draft:
             patterns=list(self._patterns),
             objects={version: row.objects for version, row in self.rows.items()},
             keep=self._keep,
-            drop=None if check else self._drop,
+            drop=self._drop,
             errands=self._errands,
         )
 

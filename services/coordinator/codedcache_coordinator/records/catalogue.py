@@ -140,7 +140,15 @@ class Catalogue:
 
     def info(self, slot: Slot) -> FileInfo:
         file, label = self.file(slot), self._layout.slot_name(slot.position, slot.number)
-        return FileInfo(**file.model_dump(exclude_none=True), slot=label)
+        return FileInfo(
+            name=file.name,
+            size=file.size,
+            sha256=file.sha256,
+            slot=label,
+            weight=file.weight,
+            modified=file.modified or 0,
+            revised=file.revised or 0,
+        )
 
     def content(self, place: Slot) -> Content | None:
         row = self.rows.get(place.number)

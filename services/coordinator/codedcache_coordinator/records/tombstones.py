@@ -11,6 +11,7 @@ import hashlib
 import json
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from codedcache.limits import LAST_TIME
@@ -68,7 +69,7 @@ def dated(file: StoredFile, last: Dated | None) -> StoredFile:
         revised = max(revised, last.revised)
     elif last and revised // 1 <= last.revised // 1:
         revised = min(max(time.time(), last.revised // 1 + 1), LAST_TIME)
-    return file.model_copy(update={"revised": revised})
+    return replace(file, revised=revised)
 
 
 def _key(name: str) -> str:

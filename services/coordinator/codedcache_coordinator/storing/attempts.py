@@ -10,7 +10,7 @@ only once they have passed, and the objects that they were written to are droppe
 
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from codedcache.coding.lanes import dealt_sizes
 from codedcache.errors import CodedCacheError, DamageError, NotFoundError
@@ -149,7 +149,7 @@ class Attempt:
         assert change.file is not None
         if change.file.sha256 not in ("", sha256):
             change.error = DamageError("Its bytes do not have the stated SHA-256; send it again.")
-        change.file = change.file.model_copy(update={"sha256": sha256})
+        change.file = replace(change.file, sha256=sha256)
         change.content, change.checksums = Content(size=change.file.size, sha256=sha256), checksums
 
     def _share(self) -> None:
@@ -177,4 +177,4 @@ class Attempt:
             found = await catalogue.checksums(place, old.sha256, 0, min(old.size, new.size))
             if found and old.sha256 != new.sha256:
                 earlier = earlier_of(old, found, new.size, change.checksums)
-                change.content = new.model_copy(update={"earlier": earlier})
+                change.content = replace(new, earlier=earlier)

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from typing import IO
 
@@ -120,8 +121,10 @@ async def _fetch(
 
 def _dated(row: RowVersion) -> RowVersion:
     """A record of format 1 has no times, so its files get the present one."""
-    now = dict.fromkeys(["modified", "revised"], time.time())
-    files = (f.model_copy(update=now) if f and f.modified is None else f for f in row.files)
+    now = time.time()
+    files = (
+        replace(f, modified=now, revised=now) if f and f.modified is None else f for f in row.files
+    )
     return row.model_copy(update={"files": tuple(files)})
 
 

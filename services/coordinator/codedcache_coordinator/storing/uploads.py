@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, ExitStack, closing
+from dataclasses import replace
 from itertools import count
 from typing import Any, TypeVar
 
@@ -139,7 +140,7 @@ class Uploads:
             check(info := self._catalogue.info(slot))
             update = given.model_dump(exclude_none=True)
             update["revised"] = max(info.revised, update.get("modified", info.revised))
-            file = self._catalogue.file(slot).model_copy(update=update)
+            file = replace(self._catalogue.file(slot), **update)
             await self._changes.commit([Change("", slot, file, trivial=True)], together=True)
             return self._catalogue.info(slot)
 
@@ -216,7 +217,7 @@ class Uploads:
                     changes, dates = [], await catalogue.last_dates([*renamed.values()])
                     for (name, target), last in zip(renamed.items(), dates, strict=True):
                         slot = catalogue.slots[name]
-                        file = dated(catalogue.file(slot).model_copy(update={"name": target}), last)
+                        file = dated(replace(catalogue.file(slot), name=target), last)
                         changes.append(Change(f"Renaming {old!r}", slot, file))
                     await self._changes.commit(changes, together=True)
                     return len(changes)

@@ -42,8 +42,8 @@ async def fill(node: UserNode, user: int, identifier: str) -> Result:
     """Carry out the job that the coordinator has for a user under `identifier`."""
     job = FillJob.model_validate_json(await node.ask("GET", f"/fills/{identifier}?user={user}"))
     cache, disk, present = node.caches[user], node.member.disk, ""
-    if job.drop is None:
-        present, unwanted = await disk.reading.compute(partial(stock.check, cache, job))
+    if job.page:
+        present, unwanted = await disk.reading.compute(partial(stock.check, cache, job, job.page))
     else:
         unwanted = await disk.reading.compute(partial(stock.unwanted, cache, job))
     # Dropping comes first, so that the cache never exceeds its size.

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from codedcache.coding.ndarrays import Bytes
+from codedcache.errors import ConflictError
 from codedcache.execution.units import CacheUnit, cache_units
-from codedcache.wire.jobs import Errand, FillJob, Lot
-from codedcache_user.storage.cache import Cache
+from codedcache.wire.jobs import Errand, FillJob, Lot, Page
+from codedcache_user.storage.cache import Cache, Check
 
 
 class Run(NamedTuple):
@@ -17,24 +18,30 @@ class Run(NamedTuple):
     stripes: range
 
 
-def check(cache: Cache, job: FillJob) -> tuple[str, set[str]]:
+def check(cache: Cache, job: FillJob, page: Page) -> tuple[str, set[str]]:
     """Which of the lots to keep are there, as in `Result.present`, and the units to drop."""
-    # Damage seldom comes alone, and each unit left for a delivery to find costs it a retry.
-    thorough, cache.doubted = cache.doubted or job.thorough, False
-    sizes, begun = cache.survey()
+    if not page.number:
+        # Damage seldom comes alone, and each unit left for a delivery to find costs it a retry.
+        thorough, cache.doubted = cache.doubted or job.thorough, False
+        cache.checking = Check(page.check, thorough, *cache.survey(), set())
+    if not (state := cache.checking) or state.id != page.check:
+        raise ConflictError(f"User {cache.user} has restarted during a check of its cache.")
     lots = [_units(cache, job, [lot]) for lot in job.keep]
-    units = {name: unit for lot in lots for name, unit in lot.items()}
-    sound = {
-        name
-        for name, unit in units.items()
-        if sizes.get(name) == unit.stored_bytes and (not thorough or cache.intact(name, unit))
-    }
-    present = "".join("1" if lot.keys() <= sound else "0" for lot in lots)
-    return present, (sizes.keys() - sound) | (begun if thorough else begun - units.keys())
+    for name, unit in {name: unit for lot in lots for name, unit in lot.items()}.items():
+        whole = state.sizes.get(name) == unit.stored_bytes
+        if whole and (not state.thorough or cache.intact(name, unit)):
+            state.sound.add(name)
+        if not state.thorough:
+            state.begun.discard(name)
+    present = "".join("1" if lot.keys() <= state.sound else "0" for lot in lots)
+    if not page.last:
+        return present, set()
+    cache.checking = None
+    return present, (state.sizes.keys() - state.sound) | state.begun
 
 
 def unwanted(cache: Cache, job: FillJob) -> set[str]:
-    return _units(cache, job, job.drop or ()).keys() - _units(cache, job, job.keep).keys()
+    return _units(cache, job, job.drop).keys() - _units(cache, job, job.keep).keys()
 
 
 def lacking(cache: Cache, job: FillJob) -> list[tuple[Errand, list[Run]]]:

@@ -14,6 +14,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,17 @@ class _UnsoundError(Exception):
     """A unit is missing, is cut short, or fails a checksum."""
 
 
+class Check(NamedTuple):
+    """What the pages of a check of the whole cache have found so far."""
+
+    id: str
+    thorough: bool
+    sizes: dict[str, int]
+    begun: set[str]
+    """The unfinished units that are not to be kept."""
+    sound: set[str]
+
+
 class Cache:
     """The folder with one user's cache units. Reading it must be done in a `DiskPool`."""
 
@@ -50,6 +62,7 @@ class Cache:
             self.survey()
         self.doubted = False
         """Whether damage has been found since every unit was last read through."""
+        self.checking: Check | None = None
 
     def name_of(
         self, pattern: Pattern, unit: Unit, spans: Sequence[Span], symbols: int, objects: RowObjects
