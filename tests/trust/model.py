@@ -215,11 +215,15 @@ class Model:
                 self.relieve()
                 revive(self.cluster)
             with suppress(CodedCacheError):
-                return self.serving.files() == self.client.files()
+                listings[:] = self.serving.files(), self.client.files()
+                return listings[0] == listings[1]
 
-        deadline = time.monotonic() + 2
-        if self.site:
-            eventually(in_step)
+        deadline, listings = time.monotonic() + 2, []
+        try:
+            eventually(lambda: not self.site or in_step())
+        except AssertionError as error:
+            error.add_note(f"The site and the origin list: {listings}")
+            raise
 
     def read_while_cut_off(self, listed):
         """Each of these files, which the site knows, comes whole or is refused for the cut."""

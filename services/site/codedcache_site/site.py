@@ -167,6 +167,7 @@ class Site:
         self._reporter.report_soon()
 
     def _row_changed(self, old: RowVersion | None, new: RowVersion | None) -> None:
+        self._reporter.tell_again(file.name for file in (new.files if new else ()) if file)
         if old and not (new and new.version == old.version and new.objects == old.objects):
             self._replaced = self._replaced or set()
             self._replaced.add(old.version)

@@ -49,10 +49,14 @@ class ReadCounts:
         )
         self.set(name, self.count(name) + read / size)
 
-    def follow(self, clock: float, scores: Mapping[str, float]) -> None:
-        """Take another's clock and some of its scores. They may be anything that is finite."""
+    def follow(self, clock: float, scores: Mapping[str, float | None]) -> None:
+        """Take another's clock and some of its scores. Each is finite, or None to drop it."""
         self.clock = clock
-        self.scores.update(scores)
+        for name, score in scores.items():
+            if score is None:
+                self.scores.pop(name, None)
+            else:
+                self.scores[name] = score
 
     def set(self, name: str, count: float) -> None:
         self.changed.add(name)

@@ -133,5 +133,8 @@ class SiteReport(BaseModel):
     """The objects that its readers still need, although its copy has replaced them."""
     placed: Placed | None = None
     clock: _Score = 0
-    scores: Annotated[dict[str, _Score], Field(max_length=MOST_SCORES)] = {}
-    """Its `ReadCounts`, as far as they have changed since the origin last heard of them."""
+    scores: Annotated[dict[str, _Score | None], Field(max_length=MOST_SCORES)] = {}
+    """Its `ReadCounts`, as far as they have changed since the origin last heard of them.
+
+    None stands for a count that it has dropped.
+    """

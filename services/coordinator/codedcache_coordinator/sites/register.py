@@ -75,6 +75,9 @@ class Sites:
                 raise TooLargeError(f"At most {MAX_SITES:,} sites may be connected.")
             self.forget(min(gone, key=lambda other: other.status.last_heard).status.name)
         site = self.known.setdefault(name, self._new(name, time.time()))
+        if site.boot != following.boot:
+            # A new process reports all its counts, and may have lost some that it had not saved.
+            site.counts = None
         site.boot, site.seen = following.boot, awake()
         log.info("Site %s is connected.", name)
         return site
