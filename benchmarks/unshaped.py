@@ -14,7 +14,7 @@ import httpx
 
 from benchmarks.namespaces import SITE, Namespaces
 from benchmarks.processes import Cluster, cluster, curl, make_library, nginx
-from benchmarks.timing import REPEATS, medians, timed
+from benchmarks.timing import medians, timed
 from benchmarks.usage import peak_mebibytes
 from codedcache import Store
 from codedcache.tokens import user_token
@@ -70,14 +70,22 @@ def upload(network: Namespaces, scratch: Path) -> dict[str, float]:
         put = sys.executable, "-m", "codedcache_cli", "put", library, "--name"
         address = {"CODEDCACHE_URL": f"http://{network.addresses[SITE]}:8000"}
         copy = "sh", "-c", 'cp -r "$0" "$1" && sync && sha256sum "$1"/*', library
+
+        def first_put() -> float:
+            seconds = run(*put, next(numbers), CODEDCACHE_TOKEN=running.token, **address)
+            if len(stored := running.client.files()) != 8:
+                raise RuntimeError("A put did not store every file.")
+            # The next turn would otherwise send nothing.
+            for file in stored:
+                running.client.remove(file.name)
+            return seconds
+
         times = medians(
             {
-                "put": lambda: run(*put, next(numbers), CODEDCACHE_TOKEN=running.token, **address),
+                "put": first_put,
                 "copy": lambda: run(*copy, scratch / f"copy-{next(numbers)}"),
             }
         )
-        if len(running.client.files()) != 8 * REPEATS:
-            raise RuntimeError("A put did not store every file.")
     return {
         "upload_vs_copy": times["copy"] / times["put"],
         "upload_mib_per_second": 8 * 64 / times["put"],

@@ -269,3 +269,38 @@ def test_sync_reads_every_page_of_an_s3_bucket(cluster, run, monkeypatch):
         server.stop()
     audit(cluster, files)
     delivered(cluster, files, {1: "1/clip 1009"})
+
+
+def test_mv_renames_a_file_or_a_folder_and_replaces_nothing(cluster, run):
+    files = cluster.put({"a": 5, "clips/b": 6, "clips/deep/c": 7})
+    assert json.loads(run("mv", "clips/", "/old/clips", "--json")[1]) == {
+        "old": "clips",
+        "new": "old/clips",
+        "files": 2,
+    }
+    assert run("mv", "a", "old/")[:2] == run("mv", "old/clips/b", "/")[:2] == (0, "")
+    for words, status, cause in [
+        (("b", "old/a"), 1, "'old/a' exists"),
+        (("absent", "x"), 1, "There is no file 'absent'"),
+        (("old", "old/"), 2, "cannot be moved into itself"),
+        (("/", "x"), 2, "the top folder has no name"),
+        (("b", ""), 2, "cannot name a file"),
+    ]:
+        ended, _, errors = run("mv", *words)
+        assert (ended, cause in errors) == (status, True), errors
+    moved = {"old/a": "a", "b": "clips/b", "old/clips/deep/c": "clips/deep/c"}
+    audit(cluster, {new: files[old] for new, old in moved.items()})
+
+
+def test_a_put_by_path_or_content_does_not_send_what_the_store_has(cluster, tmp_path):
+    data, uploads = cluster.put({"first": 3 << 20})["first"], []
+    write(tmp_path / "same", data)
+    write(tmp_path / "other", other := content("other", len(data)))
+    with at_step(cluster, "A", "POST /v1/uploads/", lambda: uploads.append("A")):
+        before = shard_paths(cluster)
+        assert cluster.client.put("by path", tmp_path / "same").modified == TIME
+        cluster.client.put("by content", data)
+        cluster.client.put("first", data)
+        assert (uploads, shard_paths(cluster)) == ([], before)
+    cluster.client.put("other", tmp_path / "other")
+    audit(cluster, dict.fromkeys(["first", "by path", "by content"], data) | {"other": other})

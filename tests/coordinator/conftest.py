@@ -69,7 +69,7 @@ class Coordinator:
             nodes,
             janitor,
             changes,
-            Sharing(catalogue, protection),
+            Sharing(catalogue, nodes, protection),
             self.database.pool,
             self.background,
         )

@@ -93,6 +93,16 @@ async def test_storing_a_lost_content_again_mends_all_its_names(coordinator):
     check(coordinator, {"a": ONE, "b": ONE})
 
 
+async def test_a_content_that_could_not_lose_another_server_is_stored_anew(coordinator):
+    await coordinator.put_group({"a": ONE, "b": TWO})
+    coordinator.stop("A")
+    assert coordinator.uploads.has(len(ONE), sha256(ONE))
+    coordinator.stop("B")
+    assert not coordinator.uploads.has(len(ONE), sha256(ONE))
+    copy = await coordinator.put("copy", data=ONE)
+    assert (copy.slot, list(coordinator.servers["C"].objects.values())) == ("C2", [len(ONE)])
+
+
 async def test_a_rename_keeps_the_slots_and_versions_and_is_recovered(coordinator, start):
     files = {f"old/{n}": content(n, 100) for n in range(6)} | {"older": ONE}
     before = await coordinator.put_group(files)
@@ -207,8 +217,8 @@ async def test_an_orphan_that_could_not_be_freed_goes_later(coordinator, monkeyp
     for server in (4, 5):
         await coordinator.restart(coordinator.nodes.names[server])
         await coordinator.janitor.sweep(server)
-    monkeypatch.setattr("codedcache_coordinator.storing.uploads._LOOK_SECONDS", 0)
-    coordinator.background.start(coordinator.uploads.keep_freeing())
+    monkeypatch.setattr("codedcache_coordinator.storing.freeing._LOOK_SECONDS", 0)
+    coordinator.background.start(coordinator.uploads.freeing.run())
     async with asyncio.timeout(60):
         while coordinator.servers["A"].objects or len(coordinator.servers["Q"].objects) > 1:
             await asyncio.sleep(0.01)

@@ -70,7 +70,7 @@ def build(settings: Settings, url: str) -> FastAPI:
     folder.join(nodes.cluster)
 
     changes = Changes(catalogue, nodes, janitor, protection)
-    sharing = Sharing(catalogue, protection)
+    sharing = Sharing(catalogue, nodes, protection)
     uploads = Uploads(catalogue, nodes, janitor, changes, sharing, database.pool, background)
     repair = Repair(catalogue, nodes, janitor, protection, activities)
 
@@ -136,7 +136,7 @@ def build(settings: Settings, url: str) -> FastAPI:
 
     @asynccontextmanager
     async def running() -> AsyncIterator[None]:
-        for loop in (disk.run, janitor.run, uploads.keep_freeing, sites.run, *serving.loops):
+        for loop in (disk.run, janitor.run, uploads.freeing.run, sites.run, *serving.loops):
             background.keep(loop)
         if settings.upkeep == "on":
             background.keep(upkeep.run)

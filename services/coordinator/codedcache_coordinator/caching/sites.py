@@ -228,7 +228,9 @@ class Sites:
             file.name for file in before.values() if file and file.name not in slots
         )
         for at, file in after.items():
-            if file and file.weight != (was.weight if (was := before.get(at)) else 1):
+            was = before.get(at)
+            same = was and file and (was.name == file.name or was.sha256 == file.sha256)
+            if file and file.weight != (was.weight if was and same else 1):
                 # A file's count starts anew from a new weight.
                 self._counts.forget([file.name])
                 self._weights.pop(file.name, None)

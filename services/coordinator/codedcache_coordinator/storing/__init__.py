@@ -3,6 +3,7 @@
 uploads      adding, replacing, renaming and deleting files; start here
 attempts     one try at storing a group of files
 sharing      which contents may be shared or freed
+freeing      deleting a content that has outlived its last name
 earlier      what a new version of a file has in common with the old
 incoming     an upload's bytes, on their way to the servers
 measuring    finding the length of an upload that states none

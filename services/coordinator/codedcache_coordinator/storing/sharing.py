@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from codedcache.web.tasks import Locks
+from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
 from codedcache_coordinator.storing.protection import Protection
 
@@ -17,8 +18,8 @@ from codedcache_coordinator.storing.protection import Protection
 class Sharing:
     """The contents that changes under way rely on or have claimed."""
 
-    def __init__(self, catalogue: Catalogue, protection: Protection) -> None:
-        self._catalogue, self._protection = catalogue, protection
+    def __init__(self, catalogue: Catalogue, nodes: Nodes, protection: Protection) -> None:
+        self._catalogue, self._nodes, self._protection = catalogue, nodes, protection
         self._relied: Counter[Slot] = Counter()
         self._claimed: set[Slot] = set()
         self.arriving = Locks()
@@ -27,7 +28,7 @@ class Sharing:
     def find(self, sha256: str, size: int, claimed: Slot | None = None) -> Slot | None:
         """Where the store has a content to share. The caller may have `claimed` one itself.
 
-        One with a damaged or missing shard is passed over, so that storing it again mends it.
+        One that is not `sound` is passed over, so that storing it again mends it.
         """
         for place in self._catalogue.places.get(sha256, ()):
             content, free = self._catalogue.content(place), place not in self._claimed
@@ -41,8 +42,13 @@ class Sharing:
         return None
 
     def sound(self, place: Slot) -> bool:
-        lacking = self._protection.lacking(self._catalogue.rows[place.number], ())
-        return lacking.isdisjoint(self._catalogue.homes(place.position))
+        """Whether a content has all its own shards, and is as safe as a new upload must be."""
+        catalogue, lacking = self._catalogue, self._protection.lacking
+        row = catalogue.rows[place.number]
+        whole = lacking(row, ()).isdisjoint(homes := catalogue.homes(place.position))
+        away = lacking(row, self._nodes.down())
+        parity = catalogue.store.parity
+        return whole and (len(away) < parity if parity else away.isdisjoint(homes))
 
     def in_use(self, place: Slot) -> bool:
         return place in self._relied or place in self._claimed

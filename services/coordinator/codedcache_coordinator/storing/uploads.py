@@ -19,11 +19,9 @@ from codedcache.errors import (
     UnavailableError,
     UsageError,
 )
-from codedcache.limits import MAX_GROUP_FILES
 from codedcache.names import check_name, composed
 from codedcache.web.background import Background
 from codedcache.web.disk_pools import DiskPool
-from codedcache.web.logs import log
 from codedcache.web.tasks import Locks
 from codedcache.wire.api import FileChange, FileInfo
 from codedcache.wire.groups import Member
@@ -34,6 +32,7 @@ from codedcache_coordinator.records.slots import Slots
 from codedcache_coordinator.records.tombstones import dated
 from codedcache_coordinator.storing.attempts import Attempt, Parts, Upload
 from codedcache_coordinator.storing.changes import Change, Changes
+from codedcache_coordinator.storing.freeing import Freeing
 from codedcache_coordinator.storing.incoming import Incoming
 from codedcache_coordinator.storing.janitor import Janitor
 from codedcache_coordinator.storing.sharing import Sharing
@@ -42,7 +41,6 @@ Condition = Callable[[FileInfo | None], None]
 """A precondition, such as If-Match. Given the file that has the name, it raises to refuse."""
 Outcome = FileInfo | CodedCacheError
 Result = TypeVar("Result")
-_LOOK_SECONDS, _RETRY_SECONDS = 1, 30
 
 
 class Uploads:
@@ -64,6 +62,7 @@ class Uploads:
         self._catalogue, self._nodes, self._changes = catalogue, nodes, changes
         self._sharing, self._commits, self._background = sharing, commits, background
         self._store, self._names = catalogue.store, Locks()
+        self.freeing = Freeing(catalogue, nodes, changes, sharing)
         self._parts = Parts(catalogue, nodes, janitor, changes, Slots(catalogue), sharing)
 
     async def put(self, member: Member, chunks: AsyncIterable[bytes], check: Condition) -> FileInfo:
@@ -102,15 +101,6 @@ class Uploads:
     async def move(self, old: str, new: str) -> int:
         """Rename a file or a folder in one transaction. Returns how many files that was."""
         return await self._seen_through(self._move(old, new))
-
-    async def keep_freeing(self) -> None:
-        """Free the orphans that a crash or a refusal has left behind."""
-        while True:
-            await asyncio.sleep(_LOOK_SECONDS)
-            if self._catalogue.orphans:
-                await self._nodes.expect(self._store.names)
-                if not await self._free(self._catalogue.orphans):
-                    await asyncio.sleep(_RETRY_SECONDS)
 
     async def _seen_through(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Run a change as a task of its own, which goes on even if its caller stops waiting.
@@ -165,7 +155,9 @@ class Uploads:
             with closing(Incoming(self._nodes, chunks, sizes, self._store.file_shards)) as body:
                 outcomes |= await self._attempts(uploads, body)
             stored = [own for own in outcomes.values() if isinstance(own, FileInfo)]
-            await self._free({*(left & self._catalogue.orphans), *self._outdone(stored)})
+            await self.freeing.free(
+                {*(left & self._catalogue.orphans), *self.freeing.outdone(stored)}
+            )
         return [outcomes[name] for name in names]
 
     async def _attempts(self, uploads: list[Upload], body: Incoming) -> dict[str, Outcome]:
@@ -204,7 +196,7 @@ class Uploads:
                 if error := self._changes.weakness(change, down=self._nodes.down()):
                     raise error
                 await self._changes.commit([change], together=True)
-            await self._free({place} & self._catalogue.orphans)
+            await self.freeing.free({place} & self._catalogue.orphans)
 
     async def _move(self, old: str, new: str) -> int:
         await self._nodes.expect(self._store.names)
@@ -241,36 +233,6 @@ class Uploads:
     def _places_of(self, names: Iterable[str]) -> set[Slot]:
         slots = self._catalogue.slots
         return {self._catalogue.place_of(slots[name]) for name in names if name in slots}
-
-    def _outdone(self, stored: Iterable[FileInfo]) -> set[Slot]:
-        """The damaged copies of contents that have just been stored anew.
-
-        The new copy stays while those are freed, since its name has its turn or is a link.
-        """
-        catalogue, outdone = self._catalogue, set[Slot]()
-        for file in stored:
-            copies, slot = catalogue.places[file.sha256], catalogue.slots[file.name]
-            sound = set(filter(self._sharing.sound, copies)) if copies[1:] else set(copies)
-            linked = file.name in catalogue.links.get(file.sha256, ())
-            if slot in sound or (linked and not all(map(self._sharing.in_use, sound))):
-                outdone.update(set(copies) - sound)
-        return outdone
-
-    async def _free(self, places: Iterable[Slot]) -> bool:
-        """Empty slots of contents that nothing needs. Returns False if some must wait."""
-        free = sorted(place for place in places if not self._sharing.in_use(place))
-        changes = [Change("Freeing space", place=place) for place in free[:MAX_GROUP_FILES]]
-        with ExitStack() as claims:
-            for place in free[:MAX_GROUP_FILES]:
-                claims.enter_context(self._sharing.claiming(place))
-            try:
-                await self._changes.commit(changes)
-                problem = next((change.error for change in changes if change.error), None)
-            except CodedCacheError as error:
-                problem = error
-        if problem:
-            log.warning("A content that has no name is kept for now. %s", problem)
-        return not problem
 
 
 def _successor(old: FileInfo | None, given: Member) -> StoredFile:
