@@ -197,7 +197,9 @@ def test_a_dead_neighbour_costs_one_retry(cluster):
 @pytest.mark.parametrize("tampering", [False, pytest.param(True, marks=pytest.mark.extra)])
 def test_a_wiped_user_fills_its_cache_from_its_neighbours(cluster, tampering):
     before = units(cluster, 1)
-    wipe(cluster, "1")
+    # A user that was late for the placement has borrowed, and the spool would serve those pieces.
+    wipe(cluster, "1", "relay")
+    cluster.start("relay")
     cluster.proxies["2"].tamper = flipping if tampering else None
     with counting(cluster) as sent:
         cluster.start("1")
