@@ -40,6 +40,8 @@ _QUICK = httpx.Timeout(60, connect=10)
 """For calls that the coordinator answers from what it knows."""
 _LONG = httpx.Timeout(None, connect=10)
 """For work whose time grows with the data. The coordinator gives up on silent nodes itself."""
+_WORTH_ASKING = 64 << 10
+"""Sending a smaller file takes no longer than asking whether the store has it."""
 _STREAM = httpx.Timeout(900, connect=10)
 """Longer than a user's node waits for a plan or a bundle before it gives up and says why."""
 
@@ -104,15 +106,20 @@ class Client:
         is that of its path, or else the present. A stream goes faster if its `size` is given.
         If the source fails or changes while it is read, the stored file stays as it was.
 
-        A content or a path is not sent if the store has the same bytes under any name. Nor is a
-        stream with a `size` and a function `sha256`, which is asked for its hash if that may pay.
+        A content or a path of over 64 KiB is not sent if the store has the same bytes under any
+        name. Nor is a stream with a `size` and a function `sha256`, which gives its hash.
         """
         path = f"/files/{url_path(name)}"
         with upload_body(source, size, progress) as body:
             time = body.modified if modified is None else modified
             given = _order(api.FileChange, weight=weight, modified=time)
             sha256 = sha256 or body.sha256
-            if body.size and sha256 and self._have([(body.size, None)])[0]:
+            if (
+                body.size
+                and body.size > _WORTH_ASKING
+                and sha256
+                and self._have([(body.size, None)])[0]
+            ):
                 link = Member(name=name, size=body.size, sha256=sha256(), sent=False, **given)
                 if isinstance(linked := self._put_group([link], [])[0], api.FileInfo):
                     if progress:

@@ -82,7 +82,11 @@ def test_readers_that_hang_up_leave_no_error_in_any_log(start):
     cluster = start(proxied=["A", "coordinator"])
     cluster.put({f"film-{number}": 4 * MIB for number in range(4)})
     for number, (node, marker) in enumerate(
-        [("coordinator", "GET /v1/entries/"), ("coordinator", "POST /v1/requests "), ("A", "pieces")]
+        [
+            ("coordinator", "GET /v1/entries/"),
+            ("coordinator", "POST /v1/requests "),
+            ("A", "pieces"),
+        ]
     ):
         with stalling(cluster, node, marker) as reached:
             connections = [ask(cluster, f"film-{number}") for _ in range(7)]

@@ -39,6 +39,7 @@ def record_routes(disk: Disk, records: Records) -> APIRouter:
         async with disk.writing.within(records.writing(stated), sum(lengths)) as step:
             async for cuts in in_cuts(request.stream(), lengths, CHUNK):
                 await step(partial(RecordWriter.write, cuts=cuts))
-            await sync_in_steps(step)
+            if stated[1:]:
+                await sync_in_steps(step)
 
     return router

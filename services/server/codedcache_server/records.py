@@ -60,8 +60,9 @@ class RecordWriter:
             if offset + len(chunk) == length:
                 self._file.seek(0)
                 self._file.write(f"{self._digest.hexdigest()}\n".encode())
-                self.files.end(self._file)
                 self.finished.append(self._row)
+                if len(self.finished) < len(self._stated):
+                    self.files.end(self._file)
 
     def _begin(self, number: int, length: int, first: bytes) -> None:
         try:
