@@ -50,13 +50,15 @@ def test_a_server_that_takes_the_plan_and_sends_nothing_is_routed_around(cluster
 
 
 def test_frozen_nodes_fail_only_the_work_that_needs_them(cluster):
+    versions = cluster.files["a"], cluster.files["a"][::-1]
+    cluster.files["a"] = versions[1]
     with restarted(cluster, "coordinator", patience=PATIENCE):
         with paused(cluster, "A", "2"), ThreadPoolExecutor(1) as pool:
             upload = pool.submit(cluster.client.put, "a", cluster.files["a"])
             report = cluster.client.deliver({1: "a", 2: "b"})
             assert upload.result().size == SIZE
         assert report.users["1"].verified
-        assert cluster.downloaded(1, "a") == cluster.files["a"]
+        assert cluster.downloaded(1, "a") in versions
         assert not report.users["2"].verified
         assert report.servers["A"].payload_bytes == 0
     revive(cluster)
