@@ -20,7 +20,7 @@ from pathlib import Path
 
 import httpx
 
-from benchmarks.timing import medians, timed
+from benchmarks.timing import medians, timed, wait_until
 from benchmarks.usage import processor_seconds, resident_mebibytes
 from codedcache import Client, CodedCacheError, SmallFile, Store
 from codedcache.tokens import new_token, user_token
@@ -35,6 +35,7 @@ AT_MOST = {
 }
 _MB = 10**6
 _USERS, _HEARTBEAT = 4, 0.25
+_await = partial(wait_until, seconds=300, pause=0.05)
 
 
 @dataclass
@@ -248,11 +249,3 @@ def _write(folder: Path, sizes: Mapping[str, int]) -> None:
     for name, size in sizes.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(random.Random(name).randbytes(size))
-
-
-def _await(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 300
-    while not condition():
-        if time.monotonic() > deadline:
-            raise RuntimeError("The cluster has not settled within five minutes.")
-        time.sleep(0.05)

@@ -23,3 +23,11 @@ def medians(rivals: Mapping[str, Callable[[], float]], repeats: int = REPEATS) -
     for name, values in seconds.items():
         print(f"  {name}: {', '.join(f'{value:.4g}' for value in values)} s", file=sys.stderr)
     return {name: statistics.median(values) for name, values in seconds.items()}
+
+
+def wait_until(condition: Callable[[], bool], seconds: float = 120, pause: float = 0.01) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"The cluster has not settled within {seconds:.0f} s.")
+        time.sleep(pause)

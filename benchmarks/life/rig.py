@@ -3,7 +3,6 @@
 import random
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import groupby
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+from benchmarks.timing import wait_until
 from codedcache import Client, Store
 from codedcache.replay.downloads import Download, run_downloads
 from codedcache.replay.model import Setting, simulate_trace
@@ -92,7 +92,7 @@ class Life:
         sizes, chance = self.trace.sizes, random.Random(0)
         names = sorted(sizes, key=lambda name: (-sizes[name], name))
         digests = {name: client.put(name, chance.randbytes(sizes[name])).sha256 for name in names}
-        _await(lambda: site.status().files == len(sizes))
+        wait_until(lambda: site.status().files == len(sizes))
         return digests
 
     def _read(self, cluster: LocalCluster, site: Client, digests: dict[str, str]) -> None:
@@ -106,12 +106,4 @@ class Life:
             for ((_, error),) in run_downloads(queues, token):
                 if error:
                     raise RuntimeError(error)
-            _await(lambda: not site.status().activity)
-
-
-def _await(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 120
-    while not condition():
-        if time.monotonic() > deadline:
-            raise RuntimeError("The site has not settled within two minutes.")
-        time.sleep(0.01)
+            wait_until(lambda: not site.status().activity)

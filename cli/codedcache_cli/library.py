@@ -9,8 +9,8 @@ from pathlib import Path
 
 from codedcache.client import Client, Progress
 from codedcache.errors import AuthError, CodedCacheError, UnavailableError
-from codedcache.grouping import SmallFile
-from codedcache.limits import MAX_GROUP_BYTES, MAX_GROUP_FILES, MAX_PART_CHARACTERS
+from codedcache.grouping import SmallFile, fits
+from codedcache.limits import MAX_GROUP_BYTES, MAX_PART_CHARACTERS
 from codedcache.uploading import storable_time, upload_body
 from codedcache.wire.api import FileInfo
 from codedcache.wire.remedies import COORDINATOR
@@ -164,7 +164,7 @@ class _Group:
         self._size = 0
 
     def add(self, file: SmallFile) -> None:
-        if len(self._files) == MAX_GROUP_FILES or self._size + len(file.content) > MAX_GROUP_BYTES:
+        if not fits(file, len(self._files), self._size):
             self.send()
         self._files.append(file)
         self._size += len(file.content)

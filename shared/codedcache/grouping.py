@@ -25,6 +25,11 @@ class SmallFile(NamedTuple):
     modified: float | None = None
 
 
+def fits(file: SmallFile, count: int, size: int) -> bool:
+    """Whether a group that has `count` files of `size` bytes in all can take this one too."""
+    return count < MAX_GROUP_FILES and size + len(file.content) <= MAX_GROUP_BYTES
+
+
 def groups_of(
     files: Iterable[SmallFile], refused: MutableMapping[str, FileInfo | CodedCacheError]
 ) -> Iterator[_Group]:
@@ -32,8 +37,7 @@ def groups_of(
     group: dict[str, tuple[Member, bytes]] = {}
     size = 0
     for file in files:
-        full = len(group) == MAX_GROUP_FILES or size + len(file.content) > MAX_GROUP_BYTES
-        if group and (full or file.name in group):
+        if group and (file.name in group or not fits(file, len(group), size)):
             yield list(group.values())
             group, size = {}, 0
         try:

@@ -41,8 +41,8 @@ def _unchanged(catalogue: Catalogue, stocked: Stocked, old: RowVersion, new: Row
     if before.sha256 != after.sha256:
         # An excerpt at the end of a file is padded, and so is the same only if the end is.
         stop = min(stop, after.size) if before.size == after.size else stop + 1
-        earlier = (own for own in after.earlier if own.sha256 == before.sha256)
-        if not any(own.covers(start, stop) for own in earlier):
+        earlier = after.shared_with(before)
+        if not (earlier and earlier.covers(start, stop)):
             return False
     homes, pieces = catalogue.homes(position), stocked.excerpt.pieces(store)
     if all(piece.server in homes for piece in pieces):

@@ -51,5 +51,5 @@ class Locks:
         """The keys are taken in order, so two callers never wait for each other."""
         async with AsyncExitStack() as stack:
             for key in sorted(set(keys)):
-                await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
+                await stack.enter_async_context(self.on(key))
             yield

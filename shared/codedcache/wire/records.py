@@ -52,6 +52,10 @@ class Content:
     earlier: tuple[Earlier, ...] = ()
     """The latest first."""
 
+    def shared_with(self, other: "Content") -> Earlier | None:
+        """Where it is the same as an earlier version, if it remembers that one."""
+        return next((own for own in self.earlier if own.sha256 == other.sha256), None)
+
 
 @dataclass(frozen=True, slots=True)
 class StoredFile:

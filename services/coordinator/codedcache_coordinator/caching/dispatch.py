@@ -25,6 +25,7 @@ from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.segment_log import SegmentLog
 
 _PAGE_ENTRIES = 2000
+"""The most entries in one job of a check, so that no job grows with the cache."""
 _YIELDED = 9
 """While readers want a site's line, its fills rest this many times as long as they use it."""
 

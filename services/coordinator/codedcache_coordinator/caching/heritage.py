@@ -23,8 +23,8 @@ class Heritage(NamedTuple):
     @classmethod
     def of(cls, entry: Entry, row: RowVersion, successor: Content) -> "Heritage | None":
         old = entry.file and row.contents[entry.file.home]
-        found = (own for own in successor.earlier if old and own.sha256 == old.sha256)
-        return next((cls(entry, row, earlier) for earlier in found), None)
+        earlier = successor.shared_with(old) if old else None
+        return cls(entry, row, earlier) if earlier else None
 
     @property
     def unchanged(self) -> int:
