@@ -6,11 +6,12 @@ import pytest
 
 from codedcache.coding.store import Store
 from tests.cli.running import run, run_json
-from tests.cluster.harness import Cluster
+from tests.cluster.harness import Cluster, eventually
 from tests.cluster.test_loads import counted
 from tests.memory import UNEVEN
 from tests.trust.audit import delivered
-from tests.trust.faults import cluster_in
+from tests.trust.faults import cluster_in, problem_of, wipe
+from tests.trust.test_changes import units
 
 
 @pytest.mark.parametrize(
@@ -43,8 +44,9 @@ def test_an_array_of_ones_own_is_placed_streamed_shared_and_outlasts_a_restart(t
     nodes = {name: {"share": "unlimited"} for name in ("1-2", "3-4")}
     with cluster_in(tmp_path, Store(1, 0), list(nodes), node_options=nodes) as cluster:
         files = cluster.put({f"file-{number}": 5 << 18 for number in range(4)})
-        (layer,) = run_json("place", "--array", path, env=cluster.environment())["layers"]
-        assert (layer["array"], layer["segments"]) == ("listed", 5)
+        placed = run_json("place", "--array", path, env=cluster.environment())
+        (layer,) = placed["layers"]
+        assert (layer["array"], layer["segments"], placed["missed"]) == ("listed", 5, {})
         cluster.kill("coordinator")
         cluster.start("coordinator")
         for name in ("A", "relay", "1-2", "3-4"):
@@ -67,3 +69,18 @@ def test_the_demo_takes_an_array_and_refuses_a_clash(tmp_path):
     refused = run("demo", "--array", path)
     assert refused.returncode == 2
     assert "(segment 1, user 2) and (segment 2, user 2)" in refused.stderr
+
+
+@pytest.mark.extra
+def test_neighbours_lend_pieces_of_an_array_of_ones_own(tmp_path):
+    (path := tmp_path / "array.csv").write_text("*,*,1\n*,1,*\n1,*,*\n")
+    nodes = {name: {"share": "unlimited"} for name in "123"}
+    with cluster_in(tmp_path, Store(1, 0), list(nodes), node_options=nodes) as cluster:
+        files = cluster.put({"a": 3 << 18, "b": 3 << 18})
+        assert not run_json("place", "--array", path, env=cluster.environment())["missed"]
+        before = units(cluster, 1)
+        wipe(cluster, "1", "A")
+        cluster.start("1")
+        eventually(lambda: units(cluster, 1) == before)
+        assert cluster.http("GET", "2", "/files/a").content == files["a"]
+        assert not any(problem_of(cluster, name) for name in nodes)

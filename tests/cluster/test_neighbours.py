@@ -242,6 +242,17 @@ def test_a_node_serves_only_its_own_cache_to_its_own_cluster(cluster):
     assert not problem_of(cluster, "2")
 
 
+def test_a_piece_of_the_wrong_shape_costs_its_sender_no_unit(cluster):
+    asked, before = [], units(cluster, 2)
+    cluster.proxies["2"].on_request = asked.append
+    read(cluster, 1, "file-9")
+    cluster.proxies["2"].on_request = None
+    path = re.search(rb"GET (/v1/users/2/pieces/\S+)", b"".join(asked))[1].decode()
+    assert "missing or damaged" in cluster.http("GET", "2", f"{path}&planes=2").text
+    assert cluster.http("GET", "2", path).status_code == 200
+    assert units(cluster, 2) == before
+
+
 @pytest.mark.extra
 @pytest.mark.parametrize("fault", ["hangs", "slows"])
 def test_a_late_neighbour_costs_one_retry(tmp_path, fault):

@@ -184,7 +184,10 @@ def test_a_pieces_name_gives_its_segments_and_fits_a_request_line(array):
     parsed = NamedPiece.parse(stored.id, NamedPiece(piece, stored).path.partition("?")[2]).piece
     assert (parsed.pattern.holders == array.holders).all()
     assert parsed.segments.tolist() == piece.segments.tolist()
-    assert len(NamedPiece(Piece(**vars(piece) | {"quotas": quotas}), stored).path) < 7500
+    assert (
+        len(NamedPiece(Piece(**vars(piece) | {"quotas": quotas}), stored, unit="0" * 32).path)
+        < 7500
+    )
 
 
 def test_a_large_program_runs_in_narrower_slices_and_decodes(monkeypatch):

@@ -215,7 +215,7 @@ def test_a_malformed_piece_name_is_an_error_and_never_a_crash(tmp_path):
     # The first columns are dealt out a byte at a time, and profile 0 lacks segments 2 and 3.
     assert make(query) == data[31:330:3] + data[32:330:3]
     names = [*re.findall("([a-z]+)=", query), "start", "planes", "held", "fold", "family", "cells"]
-    names += ["stars", "quotas", "neighbour", "helpers", "home", "parity", "code", "other"]
+    names += ["stars", "quotas", "neighbour", "helpers", "home", "parity", "code", "unit", "other"]
     values = [0, 1, 2, 3, 64, 65, 2**47, -1, "", "1.1", "0,1", "AAAA", f"1.{stored.id}.5"]
     for _ in range(600):
         odd = (

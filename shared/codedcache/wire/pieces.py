@@ -60,6 +60,7 @@ class _Query(BaseModel):
     quotas: Annotated[str, Field(pattern=f"^({_QUOTA}(,{_QUOTA})*)?$")] = ""
     """Each as USER.SEGMENTS, and then .PROFILE if the pattern seats that user."""
     neighbour: _Number = 0
+    unit: Annotated[str, Field(pattern=r"^([0-9a-f]{32})?$")] = ""
     helpers: Annotated[str, Field(pattern=f"^({_HELPER}(,{_HELPER})*)?$")] = ""
     """Each as SERVER.OBJECT.SIZE, or just SERVER if its shard has no bytes in the piece."""
     home: _Number = 0
@@ -83,6 +84,11 @@ class NamedPiece(NamedTuple):
     store: Store | None = None
     helping: tuple[StoredObject | None, ...] = ()
     """With `store`, given for a piece with helpers: the object of each that has bytes in it."""
+    unit: str = ""
+    """For a neighbour's piece, the name of the cache unit that has its bytes.
+
+    The other fields would not give it, since it depends on more of a listed array than the stars.
+    """
 
     @classmethod
     def in_row(
@@ -127,7 +133,7 @@ class NamedPiece(NamedTuple):
         check_piece(piece)
         if store := Store(len(listed), q.parity, q.code) if listed else None:
             check_helpers(store, piece)
-        return cls(piece, stored, q.edition, bool(q.digest), store, tuple(helping))
+        return cls(piece, stored, q.edition, bool(q.digest), store, tuple(helping), q.unit)
 
     @property
     def path(self) -> str:
@@ -150,6 +156,7 @@ class NamedPiece(NamedTuple):
                 f"{user}.{count}{seats.get(user, '')}" for user, count in piece.quotas
             ),
             "neighbour": piece.neighbour,
+            "unit": self.unit,
             "edition": self.edition,
             "digest": int(self.digest),
         }

@@ -8,6 +8,7 @@ from codedcache.errors import ConflictError
 from codedcache.execution.units import CacheUnit, cache_units
 from codedcache.wire.jobs import Errand, FillJob, Lot, Page
 from codedcache_user.storage.cache import Cache, Check
+from codedcache_user.unit_names import unit_name
 
 
 class Run(NamedTuple):
@@ -70,7 +71,7 @@ def inherited(cache: Cache, job: FillJob, earlier: Lot, run: Run, stripe: int) -
 
 def _units(cache: Cache, job: FillJob, lots: Iterable[Lot]) -> dict[str, CacheUnit]:
     return {
-        cache.name_of(unit.layer.pattern, unit.unit, unit.spans, unit.symbols, job.objects): unit
+        unit_name(cache.user, u.layer.pattern, u.unit, u.spans, u.symbols, job.objects): u
         for lot in lots
-        for unit in cache_units(job.store, job.layer(lot))
+        for u in cache_units(job.store, job.layer(lot))
     }

@@ -12,7 +12,7 @@ from fastapi import Request, Response
 
 from codedcache.coding.caching import Unit
 from codedcache.coding.ndarrays import Bytes
-from codedcache.coding.placement import Pattern, Shard, Span
+from codedcache.coding.placement import Pattern, Span
 from codedcache.errors import (
     CacheError,
     DamageError,
@@ -87,15 +87,11 @@ class _Sharing:
         return await self._make(user, make), shared.deliveries
 
     async def piece(self, user: int, identifier: str, query: str) -> bytes:
-        piece, stored, _, digest, *_ = await admit_piece(self._node.member, identifier, query)
-        if piece.neighbour != user or digest:
+        named = await admit_piece(self._node.member, identifier, query)
+        piece, cache = named.piece, self._node.caches[user]
+        if piece.neighbour != user or named.digest or not named.unit:
             raise NotFoundError(f"This piece is not one for user {user} to send.")
-        which = (
-            (Shard(0, 0),),
-            [Span(0, piece.start, (piece.length,))],
-            piece.pattern.array.held,
-        )
-        reader = self._node.caches[user].reader(piece.planes, {0: (stored,)}, piece.pattern, *which)
+        reader = cache.reader_of(named.unit, piece.grid, piece.length, piece.pattern.array.held)
         read = partial(reader.read, check=True)
         return await self._make(user, partial(self._sender.shared_piece, piece, read))
 

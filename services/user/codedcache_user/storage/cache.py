@@ -1,18 +1,15 @@
 """A user's cache on disk.
 
-Each unit is one file, named by a hash of all that determines its content, so a stale unit can
-never be taken for a current one. The file is the unit's stripes in order, each as
+Each unit is one file, named as `unit_names` says. The file is the unit's stripes in order, each as
 [symbol, plane, column] and followed by its checksum. A unit lies in `partial` until it has its last
 stripe, so that a fill can go on where it stopped.
 """
 
-import hashlib
-import json
 import os
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +26,7 @@ from codedcache.execution.units import CacheUnit
 from codedcache.web.disk_pools import entries, on_disk
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.jobs import RowObjects
+from codedcache_user.unit_names import size_in, unit_name
 
 _UNIT = re.compile("[0-9a-f]{32}")
 _LONG_LINE = 16 << 10
@@ -63,16 +61,6 @@ class Cache:
         self.doubted = False
         """Whether damage has been found since every unit was last read through."""
         self.checking: Check | None = None
-
-    def name_of(
-        self, pattern: Pattern, unit: Unit, spans: Sequence[Span], symbols: int, objects: RowObjects
-    ) -> str:
-        shards = tuple(
-            (stored.id if stored else None, span.start, _size_in(span, shard.home))
-            for shard, span in zip(unit, spans, strict=True)
-            for stored in [objects[shard.row][shard.home]]
-        )
-        return _unit_name(pattern, pattern.profile_of(self.user), symbols, shards)
 
     def survey(self) -> tuple[dict[str, int], set[str]]:
         """The size of each finished unit, and the names of those that have been begun."""
@@ -138,9 +126,11 @@ class Cache:
         spans: Sequence[Span],
         symbols: int,
     ) -> "UnitReader":
-        size = max(_size_in(span, shard.home) for shard, span in zip(unit, spans, strict=True))
-        name = self.name_of(pattern, unit, spans, symbols, objects)
-        grid = Grid(pattern.segments, planes, pattern.width)
+        size = max(size_in(span, shard.home) for shard, span in zip(unit, spans, strict=True))
+        name = unit_name(self.user, pattern, unit, spans, symbols, objects)
+        return self.reader_of(name, Grid(pattern.segments, planes, pattern.width), size, symbols)
+
+    def reader_of(self, name: str, grid: Grid, size: int, symbols: int) -> "UnitReader":
         return UnitReader(self, name, f"{self._folder}/{name}", grid, size, symbols)
 
     def drop_damaged(self, reads: Collection[tuple["UnitReader", int, int]]) -> bool:
@@ -168,7 +158,11 @@ class UnitReader:
         self._grid, self._columns, self._lines = grid, grid.columns(size), symbols * grid.planes
 
     def read(self, first: int, out: Bytes, *, check: bool = False) -> None:
-        """Fill `out` with the columns from `first` on. A unit that is found damaged is removed."""
+        """Fill `out` with the columns from `first` on.
+
+        A unit that is found damaged is removed, but not on `check`: a neighbour may have stated a
+        wrong shape, so that is left to the next check of the cache.
+        """
         grid, lines = self._grid, out.reshape(self._lines, -1)
         last = min(first + lines.shape[1], self._columns)
         lines[:, max(last - first, 0) :] = 0
@@ -181,7 +175,8 @@ class UnitReader:
                 else:
                     self._load(stripe, start, lines[:, start - first : stop - first])
         except _UnsoundError:
-            self._cache.drop_soon([self.name])
+            if not check:
+                self._cache.drop_soon([self.name])
             self._cache.doubted = True
             user = self._cache.user
             raise CacheError(f"Part of the cache of user {user} is missing or damaged.") from None
@@ -226,12 +221,6 @@ class UnitReader:
             raise CacheError(str(error)) from None
 
 
-@lru_cache(maxsize=1024)
-def _unit_name(pattern: Pattern, profile: int, symbols: int, shards: tuple[object, ...]) -> str:
-    layout = [pattern.kind, pattern.profiles, pattern.t, pattern.width, pattern.options]
-    return hashlib.sha256(json.dumps([layout, profile, symbols, shards]).encode()).hexdigest()[:32]
-
-
 def _stripe_checksum(name: str, stripe: int, symbols: Bytes) -> bytes:
     return checksum(symbols.data, int(name[:16], 16) + stripe)
 
@@ -268,8 +257,3 @@ def _sizes(folder: Path) -> dict[str, int]:
         with on_disk():
             sizes[name] = _size_of(folder / name)
     return sizes
-
-
-def _size_in(span: Span, home: int) -> int:
-    # A leg of a striped store lists one size, which holds for every shard.
-    return span.sizes[min(home, len(span.sizes) - 1)]
