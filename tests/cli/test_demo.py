@@ -14,6 +14,7 @@ from tests.cluster.harness import CODEDCACHE, content, eventually
 SMALL = ["--data-servers", "2", "--parity", "1", "--users", "2"]
 
 
+@pytest.mark.extra
 def test_a_folder_of_mixed_files_comes_out_as_it_went_in(tmp_path):
     library, out, scratch = tmp_path / "library", tmp_path / "out", tmp_path / "scratch"
     scratch.mkdir()

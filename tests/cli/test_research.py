@@ -43,6 +43,7 @@ def installed(tmp_path_factory):
     return clean_environment(PYTHONPATH=str(folder))
 
 
+@pytest.mark.extra
 def test_compare_gives_every_scheme_in_each_form():
     setting = "compare", "--users", 15, "--files", 20, "--t", 3
     lines = {line["scheme"]: line for line in run_json(*setting)}

@@ -39,6 +39,7 @@ def ask(cluster, name, wanted=""):
     return connection
 
 
+@pytest.mark.extra
 def test_a_read_ahead_that_failed_during_a_pause_is_tried_again(start):
     cluster = start(node_options={"1": {"patience": 2}})
     film = cluster.put({"film": LONG})["film"]

@@ -206,6 +206,7 @@ def test_the_origin_keeps_a_replaced_file_while_the_site_reads_it(cluster):
     eventually(lambda: not any(objects.iterdir()))
 
 
+@pytest.mark.extra
 def test_a_site_that_was_away_carries_out_the_place_that_it_missed(cluster):
     stored(cluster, {"a": MIB})
     cluster.kill("site")

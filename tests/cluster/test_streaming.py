@@ -202,6 +202,7 @@ def test_a_request_whose_feed_breaks_within_the_window_is_still_served(cluster, 
     cluster.http("POST", "coordinator", f"{path}/outcome", json=outcome | {"reached": 10})
 
 
+@pytest.mark.extra
 def test_caches_are_plain_unless_the_coded_scheme_or_a_window_is_asked_for(tmp_path):
     def kinds(**order):
         return {layer.kind for layer in cluster.client.place(cache="25%", **order).layers}

@@ -99,6 +99,7 @@ def test_a_user_short_of_descriptors_keeps_its_cache_and_blames_nobody(cluster):
     delivered(cluster, cluster.files, {1: "b"})
 
 
+@pytest.mark.extra
 def test_a_coordinator_short_of_descriptors_names_itself(tmp_path):
     with cluster_in(tmp_path, proxied=["1-2"]) as cluster:
         files = cluster.put({"a": SIZE, "b": SIZE})

@@ -135,6 +135,7 @@ def test_a_pieces_name_cannot_make_its_sender_build_more_than_a_stripe(tmp_path,
         assert cluster.peak_memory(sender) < before + (64 << 20)
 
 
+@pytest.mark.extra
 def test_a_placement_with_large_stripes_can_be_read_at_once(tmp_path):
     """Its 1,820 segments of 16 planes make the narrowest stripe 5.6 MB."""
     whole_stripes = {"coordinator": {"favour": "traffic"}}

@@ -133,6 +133,7 @@ def test_a_lost_catalogue_is_recovered(cluster, absent):
     delivered(cluster, cluster.files, {1: "a", 2: "dir/c"}, down=["A", "B"])
 
 
+@pytest.mark.extra
 def test_recovery_prefers_the_newest_record_and_waits_for_enough_servers(cluster):
     cluster.files |= cluster.put({"doomed": SIZE})
     cluster.kill("A")
@@ -173,6 +174,7 @@ def test_an_older_catalogue_discards_nothing_and_is_brought_up_to_date(cluster, 
     assert cluster.client.recover().files == len(cluster.files)
 
 
+@pytest.mark.extra
 def test_an_older_catalogue_cannot_overtake_a_server_that_is_away(unprotected, tmp_path):
     cluster = unprotected
     backup = copy_of(cluster, "coordinator", tmp_path / "backup")

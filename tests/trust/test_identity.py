@@ -47,6 +47,7 @@ def url_of(cluster, name):
     return next(node.url for node in cluster.client.status().nodes if node.name == name)
 
 
+@pytest.mark.extra
 def test_a_second_server_of_one_name_is_refused_while_the_first_lives(cluster, tmp_path):
     with twin(cluster, "storage", "A", tmp_path):
         assert f"Node A is already running at {cluster.url('A')}" in refusal_of(cluster, "twin")

@@ -152,6 +152,7 @@ def test_a_user_with_a_full_disk_is_named_and_keeps_no_part(cluster):
     assert not files_in(cluster.user_folder(1) / "staging")
 
 
+@pytest.mark.extra
 def test_commands_exit_1_on_damage_and_leave_no_partial_file(cluster, tmp_path):
     files = cluster.put({"doomed": 3_000_000, "sound": 1000})
     row, home = slot_of(cluster, "doomed")

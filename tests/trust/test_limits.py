@@ -68,6 +68,7 @@ def test_a_row_of_huge_files_is_recorded_collected_and_recovered(tmp_path, sizes
         assert all(path.exists() for path in shards.values())
 
 
+@pytest.mark.extra
 def test_a_file_whose_records_are_all_lost_outlives_a_recovery(tmp_path):
     with cluster_in(tmp_path, users=()) as cluster:
         files = cluster.put({"a": 100, "b": 100, "c": 70_000})
