@@ -2,12 +2,16 @@
 
 import asyncio
 import random
+import threading
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from codedcache.shelf import Worth
 from codedcache.web.disk_watch import Disk
+from codedcache.wire.nodes import spool_key
+from codedcache_relay.files import SpoolFile
 from codedcache_relay.spool import Spool
 from codedcache_user.fetching.selections import selection_of
 
@@ -72,3 +76,19 @@ async def test_a_piece_is_kept_for_any_number_of_readers(fetching):
     for _ in range(5):
         await get("a", readers=None)
     assert (sent, files()) == (["a"], 1)
+
+
+async def test_an_unwanted_piece_is_dropped_while_it_is_being_written(tmp_path):
+    spool = Spool(tmp_path, MIB, Disk(tmp_path, "relay", 60), lasting=True)
+    gate, write = threading.Event(), SpoolFile.write
+
+    async def download():
+        return memoryview(b"bytes")
+
+    with patch.object(SpoolFile, "write", lambda *file: gate.wait(60) and write(*file)):
+        for key in ("A/pieces/old", "A/pieces/new"):
+            await spool.get(key, download, worth=Worth.USUAL, readers=None)
+        spool.retain(lambda key: "new" in key)
+        gate.set()
+        await spool.flush()
+    assert spool.keys() == {spool_key("A", "pieces/new")}

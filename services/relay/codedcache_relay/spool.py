@@ -80,8 +80,10 @@ class Spool:
         return dropped
 
     def retain(self, wanted: Callable[[str], bool]) -> None:
-        for key in [key for key in self._files if not wanted(key)]:
-            self._drop(key)
+        """Drop all else, whether it is on the disk yet or not."""
+        for key in {*self._files, *self._writing, *self._memory}:
+            if not wanted(key):
+                self._drop(key)
 
     def rename(self, old: str, new: str) -> None:
         """Serve a piece under another key from now on. Call `settle` before the next `retain`."""
