@@ -12,5 +12,4 @@ Each part imports only those below it. A read starts in `library`.
     node        what the users of one process share
     fetching    getting bundles and pieces through the relay
     storage     what the node has on its disk
-    unit_names  the names of a cache's files, its own and its neighbours'
 """

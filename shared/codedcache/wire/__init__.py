@@ -12,6 +12,7 @@
     records    a row, as the catalogue and the servers keep it
     paths      lists of objects or records in a URL
     pieces     the name that describes a piece in a URL
+    unit_names the names of a cache's files, which a neighbour's piece may have to give
 
 The docstrings of the models, and in `api` and `traffic` those of their fields too, are shown in the
 API's own description.

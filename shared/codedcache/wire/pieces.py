@@ -28,6 +28,7 @@ from codedcache.plans.quotas import Quota
 from codedcache.plans.validation import require
 from codedcache.wire.problems import invalid
 from codedcache.wire.records import Size, StoredObject
+from codedcache.wire.unit_names import lent_unit
 
 _Number = Annotated[int, Field(ge=0, lt=1 << 48)]
 _QUOTA, _HELPER = r"[0-9]{1,9}(\.[0-9]{1,9}){1,2}", r"[0-9]{1,2}(\.[0-9a-f]{32}\.[0-9]{1,11})?"
@@ -85,9 +86,9 @@ class NamedPiece(NamedTuple):
     helping: tuple[StoredObject | None, ...] = ()
     """With `store`, given for a piece with helpers: the object of each that has bytes in it."""
     unit: str = ""
-    """For a neighbour's piece, the name of the cache unit that has its bytes.
+    """For a neighbour's piece of a listed array, the name of the cache unit that has its bytes.
 
-    The other fields would not give it, since it depends on more of a listed array than the stars.
+    That name depends on all of the array's cells, and a path has only the stars.
     """
 
     @classmethod
@@ -99,7 +100,11 @@ class NamedPiece(NamedTuple):
         if not stored:
             raise ProgramError("The plan is malformed: a piece is of an empty slot.")
         helping = (o if (o := objects[j]) and o.size > at else None for j in piece.helpers)
-        return cls(piece, stored, edition, False, store if piece.helpers else None, tuple(helping))
+        listed = piece.neighbour and isinstance(piece.pattern.array, Listed)
+        rebuilt = store if piece.helpers else None, tuple(helping)
+        return cls(
+            piece, stored, edition, False, *rebuilt, lent_unit(piece, stored) if listed else ""
+        )
 
     @classmethod
     def parse(cls, identifier: str, query: str) -> Self:

@@ -30,7 +30,6 @@ from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.problems import error_in
 from codedcache.wire.remedies import RELAY, remedy_for
 from codedcache_user.fetching.selections import Selection, selection_of
-from codedcache_user.unit_names import lent_unit
 
 _AHEAD_BYTES = 12 << 20
 _AHEAD_ITEMS = 8
@@ -72,8 +71,7 @@ class Source(NamedTuple):
         else:
             row = self.objects[source.row]
             named = NamedPiece.in_row(self.store, row, source.piece, self.edition)
-            unit = lent_unit(named.piece, named.stored) if named.piece.neighbour else ""
-            path = named._replace(digest=digest, unit=unit).path
+            path = named._replace(digest=digest).path
         selection = selection_of(np.array([[0, CHECKSUM]]) if digest else fetch.ranges)
         return Wanted(sender, path, selection, self.headers)
 

@@ -7,8 +7,8 @@ from codedcache.coding.ndarrays import Bytes
 from codedcache.errors import ConflictError
 from codedcache.execution.units import CacheUnit, cache_units
 from codedcache.wire.jobs import Errand, FillJob, Lot, Page
+from codedcache.wire.unit_names import unit_name
 from codedcache_user.storage.cache import Cache, Check
-from codedcache_user.unit_names import unit_name
 
 
 class Run(NamedTuple):

@@ -30,6 +30,7 @@ from codedcache.web.transfers import Work, add_transfer_routes, bundle_path, pie
 from codedcache.wire.jobs import SendJob
 from codedcache.wire.problems import parse_answer
 from codedcache.wire.remedies import COORDINATOR
+from codedcache.wire.unit_names import lent_unit
 from codedcache_user.node import UserNode
 from codedcache_user.sharing.pacer import Pacer
 
@@ -89,9 +90,10 @@ class _Sharing:
     async def piece(self, user: int, identifier: str, query: str) -> bytes:
         named = await admit_piece(self._node.member, identifier, query)
         piece, cache = named.piece, self._node.caches[user]
-        if piece.neighbour != user or named.digest or not named.unit:
+        if piece.neighbour != user or named.digest:
             raise NotFoundError(f"This piece is not one for user {user} to send.")
-        reader = cache.reader_of(named.unit, piece.grid, piece.length, piece.pattern.array.held)
+        name = named.unit or lent_unit(piece, named.stored)
+        reader = cache.reader_of(name, piece.grid, piece.length, piece.pattern.array.held)
         read = partial(reader.read, check=True)
         return await self._make(user, partial(self._sender.shared_piece, piece, read))
 

@@ -1,8 +1,8 @@
 """A user's cache on disk.
 
-Each unit is one file, named as `unit_names` says. The file is the unit's stripes in order, each as
-[symbol, plane, column] and followed by its checksum. A unit lies in `partial` until it has its last
-stripe, so that a fill can go on where it stopped.
+Each unit is one file, named as `wire.unit_names` says. The file is the unit's stripes in order,
+each as [symbol, plane, column] and followed by its checksum. A unit lies in `partial` until it has
+its last stripe, so that a fill can go on where it stopped.
 """
 
 import os
@@ -26,7 +26,7 @@ from codedcache.execution.units import CacheUnit
 from codedcache.web.disk_pools import entries, on_disk
 from codedcache.web.disk_watch import Disk
 from codedcache.wire.jobs import RowObjects
-from codedcache_user.unit_names import size_in, unit_name
+from codedcache.wire.unit_names import size_in, unit_name
 
 _UNIT = re.compile("[0-9a-f]{32}")
 _LONG_LINE = 16 << 10
