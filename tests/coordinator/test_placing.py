@@ -24,6 +24,7 @@ class InstantFills:
 
     def __init__(self, coordinator):
         self.coordinator, self.stuck, self.freed = coordinator, asyncio.Event(), threading.Event()
+        self.counted = None
 
     def hurry(self, user):
         loop, log = asyncio.get_running_loop(), self.coordinator.segment_log
@@ -39,7 +40,7 @@ class InstantFills:
         return Backlog(user)
 
     def count_under(self, job):
-        pass
+        self.counted = job.id
 
     def wake(self):
         pass
@@ -75,6 +76,18 @@ async def test_a_placement_is_reported_only_once_a_restart_would_find_its_holdin
     restarted = SegmentLog(coordinator.database, coordinator.catalogue)
     assert restarted.contents.held == {1: HALF, 2: HALF}
     assert all(map(restarted.filled, (1, 2)))
+
+
+async def test_fills_count_for_a_placement_as_soon_as_users_can_see_it(coordinator, parts):
+    parts.fills.freed.set()
+    log, task = (
+        coordinator.segment_log,
+        asyncio.create_task(parts.placing.place(PlacementOrder(t=1))),
+    )
+    while not (log.placed or task.done()):
+        await asyncio.sleep(0)
+    assert parts.fills.counted == log.placed.id
+    await task
 
 
 async def test_a_disk_that_hangs_after_the_fills_does_not_fail_the_placement(coordinator, placed):

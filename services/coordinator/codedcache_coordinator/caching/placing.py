@@ -65,8 +65,7 @@ class Placing:
         async with self._lock:
             started, job = time.monotonic(), Job(self._servers)
             users = order.users or self._count_users()
-            await self._choose(job.id, order, users)
-            self._fills.count_under(job)
+            await self._choose(job, order, users)
             joined = self._nodes.users()
             expected = range(1, users + 1) if order.users or users > len(joined) else ()
             errors = await self._await_fills(
@@ -117,9 +116,10 @@ class Placing:
             raise ConflictError("No user has joined; start the users first.")
         return joined[-1] if joined[-1] <= before and joined[-1] < 2 * len(joined) else len(joined)
 
-    async def _choose(self, identifier: str | None, order: PlacementOrder, users: int) -> None:
-        """Plan a placement and make its entries. With no `identifier`, the last one is renewed."""
+    async def _choose(self, job: Job | None, order: PlacementOrder, users: int) -> None:
+        """Plan a placement and make its entries. With no `job`, the last one is renewed."""
         self.check(order)
+        identifier = job.id if job else None
         catalogue, log, last = self._catalogue, self._log, self._log.placed
         version = catalogue.version
         rows = [
@@ -168,6 +168,9 @@ class Placing:
         for user in log.marks if not extended else ():
             log.look_again(user)
         log.replace(placed, anew=bool(identifier) and not extended)
+        if job:
+            # The users begin to fill while the log is being written.
+            self._fills.count_under(job)
         await log.drain()
 
     def _usual_cache(self) -> int | None:
