@@ -286,4 +286,6 @@ def test_savings_are_net_of_the_fills(tmp_path, site):
             cluster.client.place(t=1)
             cluster.http("GET", "1-2", "/files/file-0")
             eventually(lambda: (now := traffic()).asked_bytes == MIB and now.sent_bytes == MIB // 2)
+            # Each server reports what it has sent with its own next heartbeat.
+            eventually(lambda: traffic().fill_bytes >= 4 * MIB)
             assert (traffic().fill_bytes, traffic().saved_bytes) == (4 * MIB, -7 * MIB // 2)
