@@ -206,3 +206,15 @@ def test_a_user_may_have_any_name_or_none_and_keeps_its_number(tmp_path):
         eventually(lambda: "3" not in labels())
         cluster.start("nameless", wait=False, name="")
         eventually(lambda: labels().keys() == {"1", "2", "3"})
+
+
+@pytest.mark.extra
+def test_a_file_that_the_spool_has_just_dropped_is_cached_when_it_is_read_again(tmp_path):
+    with learning(tmp_path, proxied=["A", "B"], heartbeat=1) as cluster:
+        stored(cluster, "abgh")
+        read(cluster, "1", "ghaba")
+        # A heartbeat passes while the file is fetched again, and must not say that it is gone.
+        for proxy in cluster.proxies.values():
+            proxy.rate = SIZE / 2
+        read(cluster, "1", "b")
+        assert (held(cluster, 1), held(cluster, 2)) == ("ab", "ab")

@@ -46,6 +46,8 @@ class Spool:
         )
         self._shelf = Shelf[str](capacity, math.inf if lasting else IDLE_SECONDS)
         self._dropped: OrderedDict[int, None] = OrderedDict()
+        self.on_dropped: Callable[[], None] = lambda: None
+        """Called whenever `take_dropped` has another piece to tell of."""
         self._memory: OrderedDict[str, memoryview] = OrderedDict()
         self._files: dict[str, SpoolFile] = {}
         self._loading: dict[str, asyncio.Task[memoryview]] = {}
@@ -228,6 +230,7 @@ class Spool:
     def _note_dropped(self, key: str) -> None:
         if "/pieces/" in key:
             self._dropped[_number(key)] = None
+            self.on_dropped()
             if len(self._dropped) > MOST_DROPPED:
                 self._dropped.popitem(last=False)
 

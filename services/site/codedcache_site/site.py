@@ -81,6 +81,8 @@ class Site:
             own, origin.boot, peers, nodes, far, lambda: self.relay.state()
         )
         spool = Spool(folder / "spool", settings.spool, self._disk, lasting=True)
+        # A late report could cross a read that fetches the piece again, and have it forgotten.
+        spool.on_dropped = self._upstream.beat_soon
         self.relay: Relay = Relay(self._upstream, spool, self._upstream.beat_soon, metrics)
         held = spool.keys(), catalogue.versions
         keep_excerpts(folder / "excerpts", admission.cluster, serving.spools, *held, self._disk)
