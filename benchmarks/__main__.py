@@ -21,6 +21,7 @@ from benchmarks import (
     loads,
     neighbours,
     programs,
+    readers,
     relay,
     scale,
     shaped,
@@ -44,13 +45,14 @@ AT_LEAST = {
     "unshaped_vs_nginx": 1.1,
     "relay_vs_nginx": 0.7,
     "upload_vs_copy": 0.5,
-    "zipf_vs_uncoded": 0.4,
+    "zipf_vs_uncoded": 0.7,
     "kernel_vs_isal": 1.0,
     "kernel_small_vs_numpy": 10,
     "zipf_peak_vs_most_popular": 1.0,
     **arrivals.AT_LEAST,
     **line.AT_LEAST,
     **neighbours.AT_LEAST,
+    **readers.AT_LEAST,
 }
 AT_MOST = {
     "memory_mib_most": 250,
@@ -111,6 +113,7 @@ def main(names: list[str], options: arrivals.Options) -> None:
         **{name: on(Namespaces(arrivals.HOSTS), part) for name, part in arrivals.PARTS.items()},
         **{name: on(part.network(), part.run) for name, part in line.PARTS.items()},
         **{name: partial(part, options) for name, part in life.PARTS.items()},
+        "readers": on(Namespaces(readers.HOSTS), readers.run),
     }
     for part in (neighbours.lan, neighbours.slow):
         run = partial(part, options.repeats)

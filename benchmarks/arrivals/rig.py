@@ -21,6 +21,7 @@ from benchmarks.usage import host_ticks, processor_seconds
 from codedcache import Store, UsageError
 from codedcache.replay.downloads import Download, Timing, run_downloads
 from codedcache.replay.trace import Read, Trace
+from codedcache.scheduling.reading import DEFAULT_KEEP
 from codedcache.tokens import user_token
 from codedcache_cli.samples import write_samples
 from codedcache_cli.tables import read_trace
@@ -73,6 +74,7 @@ class Setup:
     warmers: int | None = None
     """How many users read a file before anything is timed. By default all do."""
     warming_size: int | None = None
+    keep: int = DEFAULT_KEEP
 
 
 class Step(NamedTuple):
@@ -243,6 +245,7 @@ def stocked(
         "coordinator": setup.coordinator,
         "relay": {"spool": setup.spool},
         "site": {"spool": setup.spool},
+        "user": {"keep": setup.keep},
     }
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, library)
@@ -258,9 +261,9 @@ def stocked(
         os.sync()
         stack.enter_context(network.shaped())
         rig = Rig(network, running, library)
-        warmers = range(1, (setup.warmers or setup.users) + 1)
+        warmers = range(1, (setup.users if setup.warmers is None else setup.warmers) + 1)
         reads = [Read(0, user, f"warming-{user % USERS}") for user in warmers]
-        for site in network.sites:
+        for site in network.sites if reads else ():
             with rig.at(site) as there:
                 there.ours(separately(reads), "warming up")
         yield rig

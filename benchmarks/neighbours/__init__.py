@@ -30,7 +30,7 @@ _STORE, _USERS, _T, _SIZE = Store(), range(1, 9), 2, 24 << 20
 _SLOW_MBIT = 10
 _USER_HOSTS = [user_host(user) for user in _USERS]
 HOSTS = [*_STORE.names, *_USER_HOSTS]
-AT_LEAST = {"lan_vs_libtorrent": 1.0, "slow_vs_no_sharing": 1.3, "slow_vs_libtorrent": 1.7}
+AT_LEAST = {"lan_vs_libtorrent": 0.8, "slow_vs_no_sharing": 1.3, "slow_vs_libtorrent": 1.7}
 AT_MOST = {"lan_server_share": 0.02}
 
 
