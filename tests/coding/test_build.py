@@ -91,6 +91,7 @@ def test_paths_follow_the_processors_flags() -> None:
         pytest.skip("reads the flags from Linux")
     flags = set(Path("/proc/cpuinfo").read_text().split())
     needs = {"gfni": {"gfni", "avx512bw"}, "avx512": {"avx512bw"}, "avx2": {"avx2"}}
+    needs["neon"] = {"asimd"}
     assert list(kernel.paths()[:-2]) == [path for path in needs if needs[path] <= flags]
 
 

@@ -17,12 +17,12 @@ from codedcache.coding import kernel
 from codedcache.coding.kernel import STEP, Steps
 from codedcache.coding.ndarrays import Bytes
 from codedcache.errors import ProgramError, UsageError
+from tests.coding.arm import emulated
 from tests.coding.test_build import SOURCES, compiler
 
 Row = tuple[int, int, int, int, int, int]
 Run = Callable[[Steps, Bytes], object]
 
-COMPILED = [path for path in kernel.paths() if path != "numpy"]
 SIZE = 4096
 LARGEST = 2**32 - 1
 
@@ -49,12 +49,19 @@ static __m512i affine_model(__m512i vector, __m512i matrices, int constant)
 """
 
 
-@pytest.fixture(scope="module", params=[*kernel.paths(), "gfni-model"])
-def run(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Run:
-    """Each path that can run here, and the GFNI path with its one instruction modelled."""
+ON_ARM = [pytest.param(f"arm-{path}", marks=pytest.mark.extra) for path in ("neon", "portable")]
+
+
+@pytest.fixture(scope="module", params=[*kernel.paths(), "gfni-model", *ON_ARM])
+def run(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Run]:
+    """Each path that can run here, GFNI with its one instruction modelled, and ARM's emulated."""
     if request.param == "gfni-model":
-        return build_gfni_model(tmp_path_factory.mktemp("gfni"))
-    return partial(kernel.run, path=request.param)
+        yield build_gfni_model(tmp_path_factory.mktemp("gfni"))
+    elif request.param.startswith("arm-"):
+        with emulated(request.param[4:], tmp_path_factory.mktemp("arm")) as on_arm:
+            yield on_arm
+    else:
+        yield partial(kernel.run, path=request.param)
 
 
 def build_gfni_model(folder: Path) -> Run:
@@ -198,15 +205,14 @@ def test_no_access_strays_into_the_pages_around_the_memory(run: Run) -> None:
     assert_matches_model(run, rows, memory)
 
 
-@pytest.mark.parametrize("path", COMPILED)
-def test_long_steps_match_numpy(path: str) -> None:
+def test_long_steps_match_numpy(run: Run) -> None:
     random = np.random.default_rng(5)
     rows = parity_rows(600_001, 800_003, [7, 100_000, 200_030, 300_001], 99_999)
     for target, length in random.integers((500_000, 1), (900_000, 100_000), (20, 2)):
         for source, factor in zip(random.integers(0, 400_000, 3), (1, 1, 0xC7), strict=True):
             rows.append((target, source, length, factor, 0, 0))
     ours, expected = noise(1 << 20), noise(1 << 20)
-    kernel.run(np.array(rows, STEP), ours, path)
+    run(np.array(rows, STEP), ours)
     kernel.run(np.array(rows, STEP), expected, "numpy")
     assert np.array_equal(ours, expected)
 
@@ -243,6 +249,16 @@ def test_unsound_step_is_named_before_any_byte_changes(path: str, row: Row, reas
         with pytest.raises(ProgramError, match=rf"^Step {index} .*{reason}"):
             kernel.run(steps, memory, path)
         assert np.array_equal(memory, noise())
+
+
+@pytest.mark.extra
+def test_neon_names_an_unsound_step_before_any_byte_changes(tmp_path: Path) -> None:
+    with emulated("neon", tmp_path) as on_arm:
+        for row in [(SIZE - 9, 0, 10, 1, 0, 0), (100, LARGEST, 2, 1, 0, 0), (0, 9, 10, 1, 0, 0)]:
+            for index in (0, 255, 256, 8192):
+                steps = np.repeat(np.array([(0, 100, 50, 3, 1, 0), row], STEP), [index, 2])
+                assert on_arm(steps, memory := noise()) == index
+                assert np.array_equal(memory, noise())
 
 
 def test_fuzzed_tables_are_run_or_refused_alike_on_every_path() -> None:

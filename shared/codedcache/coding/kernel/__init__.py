@@ -10,7 +10,7 @@ A *path* is one implementation. All paths give the same bytes and refuse the sam
     fallback.py   the path in NumPy, for installs without a compiler
     _native.c     the compiled paths as a Python module
     path.h        how each of them checks a table, and loops.h how it runs one
-    gfni.c, avx512.c, avx2.c, portable.c    the vectors of one compiled path each
+    gfni.c, avx512.c, avx2.c, neon.c, portable.c    the vectors of one compiled path each
     factors.c     their tables for multiplying
     cells.py      the grid's transposition, with transpose.c
 

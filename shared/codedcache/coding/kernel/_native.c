@@ -37,6 +37,9 @@ static void find_paths(void)
     if (__builtin_cpu_supports("avx2"))
         offer("avx2", run_avx2);
 #endif
+#ifdef HAS_NEON
+    offer("neon", run_neon);
+#endif
     offer("portable", run_portable);
 }
 

@@ -21,7 +21,12 @@ _Static_assert(sizeof(Step) == 16, "a step has no padding");
  * It returns `count`, or the index of the first unsound step. In that case no byte has changed,
  * unless another thread spoiled the step after the run began. */
 typedef size_t Path(const uint8_t *table, size_t count, uint8_t *memory, uint32_t size);
-Path run_gfni, run_avx512, run_avx2, run_portable;
+Path run_gfni, run_avx512, run_avx2, run_neon, run_portable;
+
+/* Every 64-bit ARM processor that runs Python has NEON, so it is chosen when compiling. */
+#if defined(__aarch64__) && defined(__ARM_NEON)
+#define HAS_NEON
+#endif
 
 /* Lines of cells that lie side by side; a line starts `step` bytes after the one before. */
 typedef struct {
