@@ -22,7 +22,7 @@ from codedcache.web.member import Member
 from codedcache.wire.jobs import BuildSource, RebuildOrder
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import CHUNK, Objects
-from codedcache_server.sources import Sources, combine
+from codedcache_server.sources import Sources, combine, in_kernel_thread
 from codedcache_server.writing import writing_objects
 
 
@@ -87,10 +87,14 @@ class Rebuild:
         chunks = await self._read_all(sources, start, end, folded=True)
         if len(chunks) < len(sources):
             return None
-        doubled = [
-            np.repeat(p.reshape(-1, LANE << home), 2, axis=0).ravel() for p in chunks.values()
-        ]
-        return combine(store, repair_factors(store, home)[:, list(chunks)], doubled, stop - start)
+
+        def repair() -> bytes:
+            pairs = (chunk.reshape(-1, LANE << home) for chunk in chunks.values())
+            doubled = [np.repeat(lanes, 2, axis=0).ravel() for lanes in pairs]
+            factors = repair_factors(store, home)[:, list(chunks)]
+            return combine(store, factors, doubled, stop - start)
+
+        return await in_kernel_thread(repair)
 
     async def _solved(self, start: int, stop: int) -> bytes:
         nothing = np.empty(0, np.uint8)
@@ -105,7 +109,8 @@ class Rebuild:
             raise self._too_few(start, stop, chunks.keys())
         helpers = tuple(sorted(chunks))[: self._store.data_servers]
         factors = rebuild_factors(self._store, self._target, helpers)
-        return combine(self._store, factors, [chunks[j] for j in helpers], stop - start)
+        terms = [chunks[j] for j in helpers]
+        return await in_kernel_thread(partial(combine, self._store, factors, terms, stop - start))
 
     def _too_few(self, start: int, stop: int, sound: Collection[int]) -> CodedCacheError:
         """The error for a chunk that cannot be solved. It names only the sources that failed."""

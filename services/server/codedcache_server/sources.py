@@ -1,9 +1,11 @@
 """The objects from which a server computes another: reading them, here or there, and summing."""
 
+import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +24,8 @@ from codedcache.wire.paths import listed
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import Objects
 
+Result = TypeVar("Result")
+_KERNEL_THREAD = ThreadPoolExecutor(1)
 _GRAIN = 16 << 10
 """Programs are made for multiples of this length, so that small objects share them."""
 
@@ -98,6 +102,11 @@ class Sources:
         if reply.headers.get(CHECKSUM_HEADER.lower()) != checksum(body, parts[0].start).hex():
             raise ShardError(f"A chunk from server {name} was damaged on its way.", node=name)
         return np.frombuffer(body, np.uint8)
+
+
+async def in_kernel_thread(work: Callable[[], Result]) -> Result:
+    """Run sums off the event loop. There is one thread, and so one block of scratch memory."""
+    return await asyncio.get_running_loop().run_in_executor(_KERNEL_THREAD, work)
 
 
 def combine(store: Store, factors: Bytes, chunks: Sequence[Bytes], length: int) -> bytes:

@@ -1,6 +1,7 @@
 """Computing the new parities of a group of changes, each as a sum of old and new shards."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,7 +13,7 @@ from codedcache.web.member import Member
 from codedcache.wire.jobs import UpdateOrder
 from codedcache.wire.records import StoredObject
 from codedcache_server.objects import CHUNK, Objects
-from codedcache_server.sources import Sources, combine
+from codedcache_server.sources import Sources, combine, in_kernel_thread
 from codedcache_server.writing import writing_objects
 
 _Range = tuple[UpdateOrder, int, int]
@@ -31,16 +32,20 @@ async def update(
     # An old parity is added as it is.
     factors = np.hstack([matrix, np.ones((store.planes, store.parity), np.uint8)])
 
-    def summed(order: UpdateOrder, length: int, chunks: Iterator[Bytes]) -> bytes:
-        servers = [source.server for source in order.sources]
-        return combine(store, factors[:, servers], list(islice(chunks, len(servers))), length)
+    def summed(ranges: list[_Range], chunks: Iterator[Bytes]) -> list[bytes]:
+        parities = []
+        for order, start, stop in ranges:
+            servers = [source.server for source in order.sources]
+            terms = list(islice(chunks, len(servers)))
+            parities.append(combine(store, factors[:, servers], terms, stop - start))
+        return parities
 
     wanted = [StoredObject(id=order.id, size=order.size) for order in orders]
     async with writing_objects(member.disk, objects, wanted) as write:
         for ranges in _steps(orders):
             terms = [(s, start, stop) for order, start, stop in ranges for s in order.sources]
             chunks = iter(await sources.read(terms))
-            await write(*(summed(order, stop - start, chunks) for order, start, stop in ranges))
+            await write(*await in_kernel_thread(partial(summed, ranges, chunks)))
             if await abandoned():
                 raise UnavailableError("The coordinator went away during a build.")
 
