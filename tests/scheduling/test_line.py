@@ -62,6 +62,16 @@ def test_a_line_and_the_uplinks_may_both_limit():
     assert speeds.usual == pytest.approx(6 * MB, rel=0.1)
 
 
+def test_a_crowd_that_busy_processors_have_slowed_makes_no_line_of_a_quick_uplink():
+    site = Site([119 * MB] * 6, line=80 * MB)
+    for _ in range(3):
+        site.send(list("ABCDPQ"))
+    site.line = float("inf")
+    for _ in range(10):
+        site.send(["A"])
+    assert site.meter.line is None
+
+
 def test_one_slow_uplink_is_no_line():
     speeds = Site([1.2 * MB, *[6 * MB] * 5]).run(6)
     assert (speeds.line, speeds.uplinks["A"]) == (None, pytest.approx(1.2 * MB, rel=0.15))

@@ -52,6 +52,9 @@ _STALE_SAMPLES = 1200
 """A sum is measured anew after so many samples, two minutes of traffic. That costs about 1%."""
 _BRIEF_SECONDS = TELLING_SECONDS / 10
 """Nodes take up to this long to answer, so a pause or a round trip within it is not the line's."""
+_FASTEST_LINE = CLEARLY_SLOWER * FASTEST
+"""No sum is timed above `FASTEST`. So one that is nearly that cannot be seen to grow with a crowd,
+and processors that are busy for a moment would make it look like a line."""
 _PROBE_SAMPLES = 50
 """The longest that a probe lasts, and half the pause after the first that has shown nothing."""
 
@@ -179,10 +182,15 @@ class LineMeter:
     def _many(self) -> _Sum:
         return self._sums[max(self._sums)]
 
+    @property
+    def _too_fast(self) -> bool:
+        return any(each.speed >= _FASTEST_LINE for each in self._sums.values())
+
     def _few(self) -> _Sum | None:
         """A sum of fewer servers that shows a line, being nearly that of the most."""
-        if not self._sums or (many := self._many).speed >= FASTEST:
+        if not self._sums or self._too_fast:
             return None
+        many = self._many
         # The bar lies midway, by ratio, between a sum that stays and one that keeps in step.
         showing = (
             few
@@ -239,7 +247,7 @@ class LineMeter:
     def _steer(self, kind: int, sample: _Sum) -> None:
         """Begin or end a probe."""
         probe, many = self._probe, self._many
-        if self._few() or max(self._sums) == 1 or many.speed >= FASTEST:
+        if self._few() or max(self._sums) == 1 or self._too_fast:
             self._probe, self._next_probe, self._pause = None, 0, _PROBE_SAMPLES
         elif probe:
             apart, probe.left = kind < max(self._sums), probe.left - self.scheduled
