@@ -25,7 +25,5 @@ def checksum(data: Data, seed: int) -> bytes:
 def block_checksums(data: Data, first: int) -> bytes:
     """The checksums, end to end, of data that starts with the block numbered `first`."""
     view = memoryview(data)
-    return b"".join(
-        checksum(view[block * BLOCK : (block + 1) * BLOCK], first + block)
-        for block in range(blocks_in(len(view)))
-    )
+    starts = enumerate(range(0, len(view), BLOCK), first)
+    return b"".join([xxh3_64_digest(view[at : at + BLOCK], n % (1 << 64)) for n, at in starts])

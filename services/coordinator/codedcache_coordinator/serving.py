@@ -142,8 +142,8 @@ class Serving:
             welcome.cut_off = bool(self._servers.outage())
             return welcome
 
-        between_nodes.add_progress_route(app, self.requests)
-        reading = self.deliveries, self.requests, self._rounds
+        between_nodes.add_request_routes(app, self.deliveries, self.requests)
+        reading = self.requests, self._rounds
         return [
             deliveries.router(self.deliveries, self.reports, self._traffic),
             between_nodes.router(hear, self._roster, self._commands, self._dispatcher, *reading),

@@ -23,7 +23,7 @@ class Gauges:
         self._neighbours: dict[int, Meter] = defaultdict(Meter)
         self._trips: deque[float] = deque(maxlen=_TRIPS)
         self._reported: dict[object, float] = {}
-        self._reported_at = 0.0
+        self._considered = 0.0
 
     @property
     def round_trip(self) -> float | None:
@@ -59,17 +59,17 @@ class Gauges:
 
     def report(self) -> dict[str, Any]:
         """What has been measured, as a heartbeat's fields."""
-        self._reported_at = time.monotonic()
-        speeds, links = self._measured(self._reported_at)
+        self._considered = time.monotonic()
+        speeds, links = self._measured(self._considered)
         self._reported = _figures(speeds, links)
         return {"speeds": speeds, "links": links, "round_trip": self.round_trip}
 
     def _consider(self, now: float) -> None:
-        if now - self._reported_at > TELLING_SECONDS:
+        if now - self._considered > TELLING_SECONDS:
+            self._considered = now
             figures, last = _figures(*self._measured(now)), self._reported
             changes = (figures[key] / last[key] for key in figures)
             if figures.keys() != last.keys() or any(not 1 / STEADY < x < STEADY for x in changes):
-                self._reported_at = now
                 self._on_news()
 
     def _measured(self, now: float) -> tuple[Speeds | None, dict[int, Reading]]:

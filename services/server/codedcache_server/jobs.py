@@ -12,6 +12,7 @@ from codedcache.checksums import checksum
 from codedcache.coding.ndarrays import Bytes
 from codedcache.errors import DamageError, NotFoundError, UnavailableError
 from codedcache.execution.checks import check_objects, check_plan
+from codedcache.execution.inputs import detached
 from codedcache.execution.sending import Sender, contributors
 from codedcache.limits import MAX_JSON_BYTES
 from codedcache.plans.validation import require
@@ -88,9 +89,9 @@ class Jobs:
         if named.piece.neighbour:
             raise NotFoundError(f"This piece is for user {named.piece.neighbour} to send.")
         body = await (self._rebuilt(named, work) if named.store else self._plain(named))
-        body, works = checksum(body, 0) if named.digest else body, [work.id] if work.id else []
+        sent, works = checksum(body, 0) if named.digest else body, [work.id] if work.id else []
         return self.counts.response(
-            body, works, delivered=not work.filling, filling=work.filling, internal=internal
+            sent, works, delivered=not work.filling, filling=work.filling, internal=internal
         )
 
     def counted(self, identifier: str | None, body: bytes, headers: dict[str, str]) -> Response:
@@ -108,7 +109,7 @@ class Jobs:
         grids = (leg.pattern.grid(store) for leg in job.plan.legs.values())
         await admit_stripe(self._member, max((grid.stripe_bytes for grid in grids), default=0))
 
-    async def _from_shards(self, job: SendJob, leg: int, index: int) -> bytes:
+    async def _from_shards(self, job: SendJob, leg: int, index: int) -> memoryview:
         server = job.plan.store.index(self._objects.server)
 
         def read(row: int, start: int, stop: int) -> Bytes:
@@ -120,17 +121,17 @@ class Jobs:
 
         return await self._make(partial(self._sender.bundle, job.plan, server, leg, index, read))
 
-    async def _plain(self, named: NamedPiece) -> bytes:
+    async def _plain(self, named: NamedPiece) -> memoryview:
         read = partial(self._read, named.stored)
         return await self._make(partial(self._sender.piece, named.piece, read))
 
-    async def _rebuilt(self, named: NamedPiece, work: Work) -> bytes:
+    async def _rebuilt(self, named: NamedPiece, work: Work) -> memoryview:
         """The piece of a home that is down or slow, from the same piece of each of its helpers."""
         piece, store = named.piece, named.store
         assert store is not None
         require(any(named.helping), "no helper has any bytes")
 
-        async def helping(server: int, stored: StoredObject) -> bytes | memoryview:
+        async def helping(server: int, stored: StoredObject) -> memoryview:
             own, name = NamedPiece(piece.of_helper(server), stored), store.names[server]
             if name == self._objects.server:
                 return await self._plain(own)
@@ -152,12 +153,12 @@ class Jobs:
         return await reply.read()
 
     @staticmethod
-    async def _gather(parts: dict[int, Awaitable[bytes | memoryview]]) -> dict[int, Bytes]:
+    async def _gather(parts: dict[int, Awaitable[memoryview]]) -> dict[int, Bytes]:
         bodies = await all_or_none(parts.values())
         return {j: np.frombuffer(body, np.uint8) for j, body in zip(parts, bodies, strict=True)}
 
-    async def _make(self, make: Callable[[], Bytes]) -> bytes:
-        return await self._worker.compute(lambda: make().tobytes())
+    async def _make(self, make: Callable[[], Bytes]) -> memoryview:
+        return await self._worker.compute(lambda: detached(make()))
 
     def _read(self, stored: StoredObject | None, start: int, stop: int) -> Bytes:
         return np.frombuffer(self._objects.read(stored, start, stop) if stored else b"", np.uint8)

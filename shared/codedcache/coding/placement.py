@@ -85,7 +85,7 @@ class Pattern:
     def array(self) -> PlacementArray:
         return array_of(self.profiles, self.t, self.options if self.kind == PLAIN else ())
 
-    @property
+    @cached_property
     def segments(self) -> int:
         return self.array.segments
 

@@ -95,5 +95,11 @@ def scratch(size: int) -> Bytes:
     return block[skip : skip + size]
 
 
+def detached(data: Bytes) -> memoryview:
+    """Bytes that outlast this thread's next program. They are copied only if they must be."""
+    block: Bytes | None = getattr(_local, "block", None)
+    return (data.copy() if block is not None and np.may_share_memory(data, block) else data).data
+
+
 def free_scratch() -> None:
     _local.block = None

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from functools import partial
+from operator import add
 
 from fastapi import Response
 from prometheus_client import CollectorRegistry, Counter
@@ -20,8 +21,9 @@ BUNDLE_HEADERS = {
     "Vary": "Authorization",
     "Accept-Ranges": "bytes",
 }
+_NOTHING = 0, 0, 0
 _MAX_COUNTS = 2 * MAX_OPEN_REQUESTS
-Pace = Callable[[bytes], AsyncIterator[memoryview]]
+Pace = Callable[[memoryview], AsyncIterator[memoryview]]
 """Yields a body in chunks, each when it may be sent."""
 
 
@@ -29,8 +31,8 @@ class Counts:
     """The totals of what a sender has sent, and the maker of the responses that add to them."""
 
     def __init__(self, metrics: CollectorRegistry) -> None:
-        self._by_work: OrderedDict[str, Traffic] = OrderedDict()
-        """For the latest deliveries, placements and heals."""
+        self._by_work: OrderedDict[str, tuple[int, ...]] = OrderedDict()
+        """The payload, wire and internal bytes of the latest deliveries, placements and heals."""
         self.delivered = 0
         """The payload of all deliveries that has gone to the sites."""
         self.filled = 0
@@ -48,7 +50,7 @@ class Counts:
 
     def response(
         self,
-        body: bytes,
+        body: bytes | memoryview,
         works: Collection[str],
         *,
         delivered: bool,
@@ -62,7 +64,8 @@ class Counts:
         return _CountedResponse(body, headers, count, pace)
 
     def of(self, works: Iterable[str]) -> list[Traffic]:
-        return [self._by_work.get(identifier, Traffic()) for identifier in works]
+        counts = (self._by_work.get(identifier, _NOTHING) for identifier in works)
+        return [Traffic(payload_bytes=p, wire_bytes=w, internal_bytes=i) for p, w, i in counts]
 
     def _count(
         self,
@@ -80,9 +83,9 @@ class Counts:
         self._filled.inc(filled := payload * (filling and not internal))
         self.filled += filled
         self.internal += payload * (delivered and internal)
-        sent = Traffic(payload_bytes=payload, wire_bytes=wire, internal_bytes=payload * internal)
         for identifier in works:
-            self._by_work.setdefault(identifier, Traffic()).add(sent)
+            before = self._by_work.get(identifier, _NOTHING)
+            self._by_work[identifier] = tuple(map(add, before, (payload, wire, payload * internal)))
             self._by_work.move_to_end(identifier)
         while len(self._by_work) > _MAX_COUNTS:
             self._by_work.popitem(last=False)
@@ -93,7 +96,7 @@ class _CountedResponse(Response):
 
     def __init__(
         self,
-        body: bytes,
+        body: bytes | memoryview,
         headers: Mapping[str, str],
         count: Callable[[int, int], None],
         pace: Pace | None,
@@ -108,7 +111,7 @@ class _CountedResponse(Response):
         if not (self._pace and self.body):
             await self._write(scope, send, self.body)
             return
-        async for chunk in self._pace(bytes(self.body)):
+        async for chunk in self._pace(memoryview(self.body)):
             if not await self._write(scope, send, chunk):
                 break
 

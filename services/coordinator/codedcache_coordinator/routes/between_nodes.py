@@ -22,8 +22,6 @@ from codedcache.wire.nodes import (
     Progress,
     Result,
     StreamOrder,
-    Ticket,
-    Verdict,
     Welcome,
 )
 from codedcache_coordinator.caching.dispatch import Dispatcher
@@ -46,8 +44,27 @@ class Feed(StreamingResponse):
         await super().__call__(scope, receive, send)
 
 
-def add_progress_route(app: Service, requests: OpenRequests) -> None:
-    """This route is called after every step of every request, so it skips FastAPI's handling."""
+def add_request_routes(app: Service, deliveries: Deliveries, requests: OpenRequests) -> None:
+    """These are called for every request, or for each of its steps, and skip FastAPI's handling."""
+
+    async def open_request(request: Request) -> Response:
+        """Take a StreamOrder for a range of a file, and answer with the request's Ticket."""
+        return json_response(await deliveries.stream(await read_body(request, StreamOrder)))
+
+    async def ticket(request: Request) -> Response:
+        """The Ticket of a request that a delivery has opened for a user."""
+        found = requests.find(request.path_params["request"]).ticket
+        delivery = requests.deliveries.get(found.id)
+        return json_response(found.model_copy(update={"delivery": delivery.id if delivery else ""}))
+
+    async def steps(request: Request) -> Response:
+        """The request's feed: a line of JSON for each step, as the rounds are issued."""
+        return Feed(requests.find(request.path_params["request"]).feed())
+
+    async def outcome(request: Request) -> Response:
+        """Take the Outcome of an attempt, and answer with the Verdict on whether to try again."""
+        body = await read_body(request, Outcome)
+        return json_response(requests.find(request.path_params["request"]).hear(body))
 
     async def progress(request: Request) -> Response:
         """Take a Progress, which a user's node sends after each step."""
@@ -55,7 +72,14 @@ def add_progress_route(app: Service, requests: OpenRequests) -> None:
         requests.find(request.path_params["request"]).progress(body)
         return Response(status_code=204)
 
-    app.add_bare_route("POST", "/v1/requests/{request}/progress", progress, {"request": "^.+$"})
+    for method, path, endpoint in (
+        ("POST", "/{request}/progress", progress),
+        ("POST", "", open_request),
+        ("GET", "/{request}", ticket),
+        ("GET", "/{request}/steps", steps),
+        ("POST", "/{request}/outcome", outcome),
+    ):
+        app.add_bare_route(method, f"/v1/requests{path}", endpoint, {"request": "^.+$"})
 
 
 def router(
@@ -63,7 +87,6 @@ def router(
     roster: Roster,
     commands: Commands,
     fills: Dispatcher,
-    deliveries: Deliveries,
     requests: OpenRequests,
     rounds: Rounds,
 ) -> APIRouter:
@@ -98,27 +121,6 @@ def router(
     async def shared_plan(job: JobId) -> Response:
         """A plan, for a neighbour that has been asked for one of its bundles."""
         return json_response(rounds.shared_plan(job))
-
-    @routes.post("/requests")
-    async def open_request(order: StreamOrder) -> Ticket:
-        """Open a request for a range of a file. Its steps then come in its feed."""
-        return await deliveries.stream(order)
-
-    @routes.get("/requests/{request}")
-    async def ticket(request: str) -> Ticket:
-        """The ticket of a request that a delivery has opened for a user."""
-        found, delivery = requests.find(request).ticket, requests.deliveries.get(request)
-        return found.model_copy(update={"delivery": delivery.id if delivery else ""})
-
-    @routes.get("/requests/{request}/steps", response_class=StreamingResponse)
-    async def steps(request: str) -> StreamingResponse:
-        """The request's feed: a line of JSON for each step, as the rounds are issued."""
-        return Feed(requests.find(request).feed())
-
-    @routes.post("/requests/{request}/outcome")
-    async def outcome(request: str, body: Outcome) -> Verdict:
-        """Say how an attempt has ended, and learn whether to make another."""
-        return requests.find(request).hear(body)
 
     @routes.post("/requests/{request}/culprits", status_code=204)
     async def culprits(request: str, body: Culprits) -> None:

@@ -23,7 +23,7 @@ from codedcache_user.storage.inheriting import inherit
 from codedcache_user.transfers.decoder import Verified
 from codedcache_user.transfers.transfer import Transfer
 
-_CHUNK = 8 * BLOCK
+_CHUNK = 16 * BLOCK
 _MOST_BEYOND = 8 << 20
 _MOST_LOSSES = 3
 Write = Callable[[memoryview], Awaitable[None]]
@@ -138,7 +138,8 @@ class Reader:
             if not (chunk := await self._node.kept.read(copy, self.offset, stop)):
                 return False
             if digest:
-                await asyncio.to_thread(digest.update, chunk)
+                # Handing a chunk to a thread would cost half as much again as hashing it.
+                digest.update(chunk)
                 last = self.offset + len(chunk) == self._stop
                 if last and digest.hexdigest() != self._file.sha256:
                     self._node.kept.distrust(copy)

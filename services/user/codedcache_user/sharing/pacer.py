@@ -20,9 +20,9 @@ class Pacer:
         self._chunk = min(max(int(self._speed * _CHUNK_SECONDS), 1), _MOST_CHUNK_BYTES)
         self._paid_until = 0.0
 
-    async def chunks(self, body: bytes) -> AsyncIterator[memoryview]:
+    async def chunks(self, body: memoryview) -> AsyncIterator[memoryview]:
         for start in range(0, len(body), self._chunk):
-            chunk, now = memoryview(body)[start : start + self._chunk], time.monotonic()
+            chunk, now = body[start : start + self._chunk], time.monotonic()
             cost = (len(chunk) + (0 if start else _HEAD_BYTES)) / self._speed
             self._paid_until = max(self._paid_until, now - _BURST_SECONDS) + cost
             await asyncio.sleep(self._paid_until - now)

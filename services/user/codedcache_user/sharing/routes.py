@@ -21,6 +21,7 @@ from codedcache.errors import (
     UnavailableError,
 )
 from codedcache.execution.checks import check_objects, check_plan
+from codedcache.execution.inputs import detached
 from codedcache.execution.sending import Sender
 from codedcache.limits import UNLIMITED
 from codedcache.web.app import Service
@@ -46,7 +47,7 @@ def add_sharing_routes(app: Service, node: UserNode) -> None:
             raise ForbiddenError(f"User {user} does not share; its owner may give it --share.")
         return user
 
-    def counted(user: int, body: bytes, works: list[str], *, delivered: bool) -> Response:
+    def counted(user: int, body: memoryview, works: list[str], *, delivered: bool) -> Response:
         own = [f"{identifier}/{user}" for identifier in works]
         return node.counts.response(body, own, delivered=delivered, pace=sharing.pace)
 
@@ -76,7 +77,9 @@ class _Sharing:
         # A thread of its own, so that the node's own reads never hold up its neighbours'.
         self._worker = node.member.disk.pool("read")
 
-    async def bundle(self, user: int, job: str, leg: int, index: int) -> tuple[bytes, list[str]]:
+    async def bundle(
+        self, user: int, job: str, leg: int, index: int
+    ) -> tuple[memoryview, list[str]]:
         """A bundle, and the deliveries for which it counts."""
         shared, cache = await self._plan(job), self._node.caches[user]
 
@@ -87,7 +90,7 @@ class _Sharing:
         make = partial(self._sender.shared_bundle, shared.plan, user, leg, index, read)
         return await self._make(user, make), shared.deliveries
 
-    async def piece(self, user: int, identifier: str, query: str) -> bytes:
+    async def piece(self, user: int, identifier: str, query: str) -> memoryview:
         named = await admit_piece(self._node.member, identifier, query)
         piece, cache = named.piece, self._node.caches[user]
         if piece.neighbour != user or named.digest:
@@ -109,9 +112,9 @@ class _Sharing:
             self._plans.popitem(last=False)
         return shared
 
-    async def _make(self, user: int, make: Callable[[], Bytes]) -> bytes:
+    async def _make(self, user: int, make: Callable[[], Bytes]) -> memoryview:
         try:
-            return await self._worker.compute(lambda: make().tobytes())
+            return await self._worker.compute(lambda: detached(make()))
         except CacheError as error:
             # To its receiver, a CacheError would mean the receiver's own cache.
             kind = UnavailableError if self._worker.problem() else DamageError
