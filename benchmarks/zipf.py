@@ -3,6 +3,9 @@
 Both sides get the same files, requests, cache size and relay, and their bytes are counted at the
 servers' sockets. For the baseline a request for a cached file costs nothing, and every other file
 is sent once from its home, however many users want it.
+
+A plain `deliver` plans for the least load, and one that favours time weighs the processors too. The
+peak is compared for the first, and the time for both.
 """
 
 import random
@@ -35,13 +38,15 @@ def most_popular(sizes: Mapping[str, int], budget: int) -> set[str]:
     return cached
 
 
-def replay(client: Client, demands: Sequence[Mapping[int, str]], scheme: str) -> dict[str, float]:
+def replay(
+    client: Client, demands: Sequence[Mapping[int, str]], scheme: str, favour: str | None = None
+) -> dict[str, float]:
     """Deliver each demand, and give the means of what the servers sent."""
     peaks, totals, start = [], [], time.perf_counter()
     for demand in demands:
         sent = [0]
         if demand:
-            report = client.deliver(demand, scheme=scheme)
+            report = client.deliver(demand, scheme=scheme, favour=favour)
             if errors := [user.error for user in report.users.values() if not user.verified]:
                 raise RuntimeError(f"A delivery by {scheme} failed: {errors[0]}")
             sent = [server.payload_bytes for server in report.servers.values()]
@@ -75,11 +80,14 @@ def run(deliveries: int = 8, smallest: int = 128 << 10, seed: int = 0) -> dict[s
         client.place(cache=0)
         baseline = replay(client, misses, "uncoded")
         client.place(cache=budget)
+        quickest = replay(client, demands, "auto", "time")
         auto = replay(client, demands, "auto")
 
     return {
         "zipf_peak_vs_most_popular": baseline["mean_peak_bytes"] / auto["mean_peak_bytes"],
-        "zipf_vs_uncoded": baseline["mean_seconds"] / auto["mean_seconds"],
+        "zipf_vs_uncoded": baseline["mean_seconds"] / quickest["mean_seconds"],
+        "zipf_least_load_vs_uncoded": baseline["mean_seconds"] / auto["mean_seconds"],
+        **{f"zipf_quickest_{key}": value for key, value in quickest.items()},
         **{f"zipf_auto_{key}": value for key, value in auto.items()},
         **{f"zipf_most_popular_{key}": value for key, value in baseline.items()},
     }

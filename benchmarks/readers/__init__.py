@@ -7,7 +7,7 @@ The users read two sets of files in turn. A node keeps one file's worth and the 
 a set, so nothing is left of a set when it is read again. The totals would show it otherwise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path
 
@@ -18,7 +18,6 @@ from benchmarks.arrivals.rig import (
     Bench,
     Queues,
     Rig,
-    Run,
     Setup,
     compared,
     medians_by_key,

@@ -20,6 +20,7 @@ from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.identity import users_in
 from codedcache.tokens import new_token, user_token
+from codedcache.web.processor import METER
 from codedcache.wire.nodes import users_named
 from codedcache_cli.nodes import run_node
 from tests.cluster.proxy import Proxy
@@ -69,9 +70,11 @@ def reserved_port(host="127.0.0.1"):
         yield holder.getsockname()[1]
 
 
-def _be_node(role, options, listener, log, enter):
+def _be_node(role, options, listener, log, enter, costs):
     if enter:
         enter()
+    if not costs:
+        METER.report = lambda: None
     # Collecting would copy every page that the node shares with the fork server.
     gc.freeze()
     with log.open("ab") as file:
@@ -89,7 +92,8 @@ class Cluster:
     Other nodes reach each node in `proxied` through `proxies[name]`. `options` are settings for
     every node, and `node_options` for single nodes by name. Upkeep is off unless its settings are
     given. With a `network`, each node is on the host of its name. With `site`, the users are served
-    by a node of that name, and there is no relay.
+    by a node of that name, and there is no relay. Only with `costs` do the nodes report what their
+    processors cost, since the loads of reads then depend on how fast this machine is.
     """
 
     def __init__(
@@ -102,6 +106,7 @@ class Cluster:
         network=None,
         upkeep=None,
         site=False,
+        costs=False,
         **options,
     ):
         self.folder, self.store, self.token = folder, store or Store(), new_token()
@@ -111,7 +116,7 @@ class Cluster:
         self.roles |= dict.fromkeys(self.store.names, "storage") | dict.fromkeys(users, "user")
         self.options, self.node_options = options, node_options or {}
         self.processes, self.ports, self.proxies = {}, {}, {}
-        self._proxied, self.network = proxied, network
+        self._proxied, self.network, self._costs = proxied, network, costs
         self._upkeep = {"upkeep": "off"} if upkeep is None else upkeep
         self.client, self._reservations = None, ExitStack()
 
@@ -165,7 +170,9 @@ class Cluster:
         with listener:
             enter = self.network and self.network.entrance(name)
             arguments = role, options, listener, self.folder / "logs" / f"{name}.log", enter
-            self.processes[name] = _CONTEXT.Process(target=_be_node, args=arguments, daemon=True)
+            self.processes[name] = _CONTEXT.Process(
+                target=_be_node, args=(*arguments, self._costs), daemon=True
+            )
             self.processes[name].start()
         if wait:
             self.wait_for(name)

@@ -59,6 +59,7 @@ def run_one(folder, faults, seed, number, site):
         "upkeep": BRISK,
         "patience": PATIENCE,
         "heartbeat": 0.25,
+        "costs": True,
     }
     with (
         network.made(),

@@ -22,6 +22,7 @@ from codedcache.disk import empty_folder
 from codedcache.errors import CodedCacheError, DiskFullError, ShortageError, UnavailableError
 from codedcache.shelf import IDLE_SECONDS, Shelf, Worth
 from codedcache.web.disk_watch import Disk
+from codedcache.web.processor import METER
 from codedcache.wire.nodes import MOST_DROPPED, spool_key
 from codedcache_relay.backlog import Backlog
 from codedcache_relay.files import SpoolFile, files_in
@@ -195,6 +196,7 @@ class Spool:
                 partial(SpoolFile.write, path, key, data)
             )
             self.size += len(data)
+            METER.moved += len(data)
         except ShortageError as error:
             if isinstance(error, DiskFullError):
                 self._room = self.size * 3 // 4

@@ -8,6 +8,7 @@ from typing import Any
 from codedcache.errors import CodedCacheError
 from codedcache.web.app import VERSION
 from codedcache.web.peers import Peers
+from codedcache.web.processor import METER
 from codedcache.wire.nodes import Heartbeat
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_site.servers import FarServers
@@ -37,7 +38,7 @@ class OwnUpstream:
         self._news = asyncio.Event()
 
     async def beat(self) -> None:
-        beat = Heartbeat.model_validate(self._who | self._state())
+        beat = Heartbeat.model_validate(self._who | self._state() | {"costs": METER.report()})
         self.servers = (await self._nodes.hear(beat, operator=False)).servers | self._far.urls
 
     def beat_soon(self) -> None:

@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry, Counter
 
 from codedcache.errors import CodedCacheError, ConflictError, UnavailableError
 from codedcache.web.logs import log, working_on
+from codedcache.web.processor import METER
 from codedcache.wire.nodes import Command, Result, Ticket
 from codedcache.wire.problems import Problem, parse_answer
 from codedcache.wire.remedies import COORDINATOR
@@ -99,6 +100,7 @@ class Commands:
                 nonlocal last
                 await append(verified.chunks)
                 self._saved.inc(size := sum(map(len, verified.chunks)))
+                METER.moved += size
                 now = time.monotonic()
                 node.served, node.waited, last = node.served + size, node.waited + now - last, now
 

@@ -3,8 +3,8 @@
 A request is delivered in *steps*. Each is either its share of one slice of a leg, or an excerpt.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -21,7 +21,7 @@ from codedcache.execution.inputs import Bundle, Fetch, Payload, ReadCache, load_
 from codedcache.execution.shapes import LARGE_PROGRAM_BYTES, Programs, shape_key, shape_of
 from codedcache.identity import User
 from codedcache.plans.decoding import Decoder, Received
-from codedcache.plans.pieces import Excerpt, excerpt_decoder
+from codedcache.plans.pieces import Excerpt, Piece, excerpt_decoder
 from codedcache.plans.plan import Frame, Plan
 from codedcache.plans.views import view_for
 from codedcache.schemes import scheme_named
@@ -44,6 +44,8 @@ class Share:
 
 
 Step: TypeAlias = Share | Excerpt
+Timer: TypeAlias = Callable[[Callable[[], Decoder], Pattern], Decoder]
+"""Runs the compilation of a leg under some pattern, and may time it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +95,14 @@ class Receiver:
     the steps in order.
     """
 
-    def __init__(self, store: Store, programs: Programs[Decoder]) -> None:
-        self._store, self._programs = store, programs
+    def __init__(
+        self, store: Store, programs: Programs[Decoder], timer: Timer = lambda work, _: work()
+    ) -> None:
+        self._store, self._programs, self._timer = store, programs, timer
         self._latest: tuple[Share, Hashable, Decoder] | None = None
         """Kept here too, since many users with large programs would push each other's out."""
+        self._excerpt: tuple[Hashable, list[Piece], Program] | None = None
+        """The shape, the pieces and the program of the last excerpt that was compiled."""
         self._spare: tuple[int, int, Bytes] | None = None
         """Decoded columns past the last edge: their span's start, that edge and themselves."""
 
@@ -122,8 +128,8 @@ class Receiver:
     def prepare(self, step: Step) -> Decoding:
         """Find a step's program and fetches. This can be slow, and may run beside `decode`."""
         if isinstance(step, Excerpt):
-            program = excerpt_decoder(self._store, step)
             pieces = step.pieces(self._store)
+            program = self._excerpt_program(step, pieces)
             where = step.pattern, [step.span], [step.first], step.last - step.first
             return Decoding(
                 program, {p: Fetch.whole(step.span.row, p) for p in pieces}, *where, 0, step.home
@@ -190,10 +196,20 @@ class Receiver:
             found[max(at, 0) :][: len(own)] |= own
         return found
 
+    def _excerpt_program(self, excerpt: Excerpt, pieces: list[Piece]) -> Program:
+        """That of the last excerpt with these pieces as its inputs, if it has the same shape."""
+        shape = excerpt.shape(self._store)
+        if not self._excerpt or self._excerpt[0] != shape:
+            self._excerpt = shape, pieces, excerpt_decoder(self._store, excerpt)
+        _, earlier, program = self._excerpt
+        keys = dict[Hashable, Hashable](zip(earlier, pieces, strict=True))
+        return replace(program, inputs={keys.get(k, k): at for k, at in program.inputs.items()})
+
     def _decoder(self, share: Share) -> Decoder:
         if not (self._latest and self.has_compiled(share)):
             frame = shape_of(share.plan, share.plan.legs[share.leg], share.width)
-            key, compile_it = shape_key(frame, share.want), partial(_compile, frame, share.want)
+            key, work = shape_key(frame, share.want), partial(_compile, frame, share.want)
+            compile_it = partial(self._timer, work, frame.leg.pattern)
             same = self._latest[2] if self._latest and self._latest[1] == key else None
             self._latest = None
             self._latest = share, key, same or self._programs.get(key, compile_it)

@@ -2,9 +2,10 @@
 
 `plan_delivery` sorts the requests into claims on each layer of the placement. A scheme turns a
 layer's claims into legs, tunes its parameters for them, and predicts each sender's load. Under
-`auto` there are several candidate plans, and `Network.best` picks one by those loads. Where the
-site's line has a limit, the candidates include those that the servers sum at the origin. The nodes
-write the messages for themselves, from the plan.
+`auto` there are several candidate plans, and `Network.best` picks one by those loads, and by their
+work for the processors if the network has any. Where the site's line has a limit, the candidates
+include those that the servers sum at the origin. The nodes write the messages for themselves, from
+the plan.
 """
 
 from collections import defaultdict
@@ -150,6 +151,11 @@ def plan_delivery(
     if scheme in (AUTO, BASELINE) and plain != usable:
         # Sending the requested files whole can be cheaper than using coded caches.
         options = [using(plain)] if scheme == BASELINE else [*options, using(plain)]
+    if scheme == AUTO and network.processing:
+        # Coding spares the links, so if the processors limit even the baseline, it is not tried.
+        uncoded = options[-1].plan(BASELINE)
+        if network.processing(uncoded) >= network.time(_load_array(uncoded, network)):
+            return uncoded
     return _choose(store, options, scheme, network)
 
 
@@ -226,9 +232,13 @@ def _automatic(names: Sequence[str]) -> list[str]:
 
 
 def _best(plans: Sequence[Plan], network: Network) -> Plan:
-    users = [neighbour.user for neighbour in network.neighbours]
-    loads = [np.array([*plan.loads, *(plan.shared.get(k, 0) for k in users)]) for plan in plans]
-    return plans[network.best(loads, [plan.internal for plan in plans])]
+    loads = [_load_array(plan, network) for plan in plans]
+    busy = list(map(network.processing, plans)) if network.processing and plans[1:] else []
+    return plans[network.best(loads, [plan.internal for plan in plans], busy)]
+
+
+def _load_array(plan: Plan, network: Network) -> Floats:
+    return np.array([*plan.loads, *(plan.shared.get(n.user, 0) for n in network.neighbours)])
 
 
 class _Cost(NamedTuple):

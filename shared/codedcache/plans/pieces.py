@@ -18,6 +18,7 @@ three cuts and four pieces: A's 0-40, B's 40-100, P's 40-70 and Q's 70-100.
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -143,12 +144,26 @@ class Excerpt:
         quotas = (*self.lacking.quotas, *(self.held or Side()).quotas)
         return {user for user, segments in quotas if segments}
 
+    def shape(self, store: Store) -> Hashable:
+        """All that its program depends on, which is the same for most of a file's excerpts."""
+
+        def from_zero(side: Side) -> Hashable:
+            return side.quotas, *(
+                (a - self.first, b - self.first, *cut) for a, b, *cut in side.cuts
+            )
+
+        sides = from_zero(self.lacking), self.held and from_zero(self.held)
+        ended = frozenset(ended_shards(store, self.pattern, self.span, self.first))
+        return self.pattern, self.home, self.profile, self.last - self.first, sides, ended
+
     def pieces(self, store: Store) -> list[Piece]:
         return self.side(store, False) + self.side(store, True)
 
     def side(self, store: Store, held: bool) -> list[Piece]:
         """The pieces of one side. A shard that has ended is known to be zeros, and has none."""
         cuts, quotas = (self.held or Side()) if held else self.lacking
+        if not (cuts or quotas):
+            return []
         runs: dict[tuple[int, bool], list[list[int]]] = {}
         silent = ended_shards(store, self.pattern, self.span, self.first)
         for cut in (cut for cut in cuts if not cut.summed):
@@ -197,8 +212,13 @@ def side_segments(pattern: Pattern, held: bool) -> int:
 
 def ended_shards(store: Store, pattern: Pattern, span: Span, column: int) -> set[int]:
     """The data servers whose shards have nothing in a span from `column` on."""
-    grid = pattern.grid(store)
-    return {server for server, size in enumerate(span.sizes) if grid.columns(size) <= column}
+    columns = _columns_of(pattern.grid(store), span.sizes)
+    return {server for server, own in enumerate(columns) if own <= column}
+
+
+@lru_cache(maxsize=256)
+def _columns_of(grid: Grid, sizes: tuple[int, ...]) -> list[int]:
+    return list(map(grid.columns, sizes))
 
 
 def excerpt_decoder(store: Store, excerpt: Excerpt) -> Program:

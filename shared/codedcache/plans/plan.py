@@ -8,7 +8,7 @@ A plan does not list its messages, of which there can be millions. It is small, 
 which every node works out the same messages for itself.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -59,6 +59,8 @@ class Network:
     """
     warm: int | None = field(default=None, compare=False)
     """The server that sent to the site last, whose connection is up to speed."""
+    processing: "Callable[[Plan], float] | None" = field(default=None, compare=False)
+    """How long the processors need for a plan, in the unit of `time`, if that is to count."""
 
     def live(self, store: Store) -> list[int]:
         return [server for server in range(store.servers) if server not in self.down]
@@ -83,17 +85,26 @@ class Network:
         # Neighbours are within the site, so what they send does not cross its link.
         return max(slowest, (float(served.sum()) - internal) / self.site) if self.site else slowest
 
-    def best(self, choices: Sequence[Floats], internal: Sequence[float] = ()) -> int:
+    def best(
+        self, choices: Sequence[Floats], internal: Sequence[float] = (), busy: Sequence[float] = ()
+    ) -> int:
         """The index of the best loads: the least in what is favoured, and then in the other aim.
 
-        Values that differ only by rounding count as equal, and the earliest of equals wins.
+        `busy` is how long the processors need for each, which counts like a link's time. Values
+        that differ only by rounding count as equal, and the earliest of equals wins.
         """
         costs = list(zip(choices, internal or [0.0] * len(choices), strict=True))
-        times = np.array([self.time(*cost) for cost in costs])
+        times = np.maximum([self.time(*cost) for cost in costs], busy or 0)
         totals = np.array([self.server_loads(loads).sum() - inner for loads, inner in costs])
         first, second = (times, totals) if self.favour == "time" else (totals, times)
         second[first > first.min() * (1 + 1e-7)] = np.inf
         return int(np.argmax(second <= second.min() * (1 + 1e-7)))
+
+
+class Cores(NamedTuple):
+    """The processors of one machine, or the one that a process can keep busy."""
+
+    name: str
 
 
 class Loads(NamedTuple):
@@ -103,9 +114,13 @@ class Loads(NamedTuple):
     """On the uplink of each server or neighbour that sends any."""
     line: float
     """On the line to the site."""
+    processors: Mapping[Cores, float] = {}
+    """The seconds for which it keeps them busy, where that is known."""
 
     def scaled(self, factor: float) -> "Loads":
-        return Loads({j: load * factor for j, load in self.senders.items()}, self.line * factor)
+        senders = {j: load * factor for j, load in self.senders.items()}
+        busy = {cores: seconds * factor for cores, seconds in self.processors.items()}
+        return Loads(senders, self.line * factor, busy)
 
 
 @dataclass(frozen=True)

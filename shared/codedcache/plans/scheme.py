@@ -1,7 +1,8 @@
 """The interface of a delivery scheme.
 
-The planner calls `misfit`, `legs`, `tune` and `loads`, to make a plan and compare it with others.
-Each node that gets the plan calls `check_frame`, and then `messages` or `decoder` to compile it.
+The planner calls `misfit`, `legs`, `tune`, `loads` and `fetch_factor`, to make a plan and compare
+it with others. Each node that gets the plan calls `check_frame`, and then `messages` or `decoder`
+to compile it.
 """
 
 from abc import ABC, abstractmethod
@@ -89,6 +90,12 @@ class Scheme(ABC):
             frame = Frame(store, network.down, leg, params, leg.pattern.width)
             total += self.segments_sent(frame) * segment_bytes(store, leg)
         return total
+
+    def fetch_factor(
+        self, store: Store, network: Network, legs: Sequence[Leg], params: Params
+    ) -> float:
+        """About how many bytes a user fetches for each that it lacks. The default is L."""
+        return store.data_servers
 
     def messages(self, frame: Frame) -> Messages:
         draft = Draft(frame)

@@ -8,6 +8,8 @@ that goes in and comes out, and `states` the states of a request. The others are
     turns        who shares a round with whom
     faults       which requests an exception in planning fails
     links        what is in flight on each link, and whether it has room
+    processors   how long the nodes' processors need for some work
+    gains        whether coding saves more time on the links than it costs the processors
     courses      coded messages for requests that are open together
     excerpts     plain pieces for a request that goes alone; `quotas` and `cuts` say which
                  neighbours and which servers send them

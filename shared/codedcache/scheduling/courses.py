@@ -9,7 +9,6 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 from codedcache.coding.grid import MAX_CELL
 from codedcache.coding.lanes import LANE
@@ -20,17 +19,17 @@ from codedcache.identity import SenderId, User
 from codedcache.planning.demand import Stretch, file_offset
 from codedcache.planning.holdings import can_share, common_placement, user_set
 from codedcache.planning.planner import leg_loads, plan_claims, plan_delivery
+from codedcache.planning.work import work_in
 from codedcache.plans.plan import Leg, Loads, Network, Plan
 from codedcache.scheduling.events import Part
-from codedcache.scheduling.links import LINE, Links
+from codedcache.scheduling.gains import Gains
+from codedcache.scheduling.processors import Processors
 from codedcache.scheduling.requests import ScheduledRequest
 
 _BATCH_ROUND_SECONDS = 1.0
 """Nobody joins a batch, so its rounds are cut only as far as its users' timeouts need."""
 _FEW_SLICES = 4
 """Up to this many, a short last slice would be much of a course's compiling."""
-_COMPILING_SECONDS = 20e-6
-"""What each of an array's messages adds to the time for which a new course holds up its users."""
 
 
 class Course:
@@ -40,8 +39,13 @@ class Course:
     """
 
     def __init__(
-        self, plan: Plan, members: Sequence[ScheduledRequest], round_key: Hashable
+        self,
+        plan: Plan,
+        members: Sequence[ScheduledRequest],
+        round_key: Hashable,
+        processors: Processors,
     ) -> None:
+        self._processors = processors
         self.plan, self._members, self._round_key = plan, members, round_key
         self.asked = {member.id: member.remaining for member in members}
         self.begun = False
@@ -72,7 +76,12 @@ class Course:
         """What a leg's next slice will put on each link."""
         leg = self.plan.legs[number]
         if number not in self._loads:
-            self._loads[number] = leg_loads(self.plan, number)
+            self._loads[number] = loads = leg_loads(self.plan, number)
+            # The requests of `deliver` never lag, so there is no harm in sending them too much.
+            if self._processors.known and not self._members[0].opened.options:
+                work = work_in(self.plan.only(number))
+                users = ((self._members[index].opened.user, own) for index, own in work)
+                self._loads[number] = self._processors.added(users, loads)
         first, last = leg.columns(self._slices[number][0])
         return self._loads[number].scaled((last - first) / (leg.last - leg.first))
 
@@ -80,11 +89,13 @@ class Course:
         """A leg's next slice."""
         leg, slices = self.plan.legs[number], self._slices[number]
         self._slices[number], self.begun, parts = slices[1:], True, []
+        store, grid = self.plan.store, leg.pattern.grid(self.plan.store)
         for place, want in enumerate(leg.wants):
             column = leg.columns(slices[0])[1] + leg.shift(want.span)
-            stop = file_offset(
-                self.plan.store, leg.pattern, leg.spans[want.span], want.home, column
-            )
+            span = leg.spans[want.span]
+            stop = file_offset(store, leg.pattern, span, want.home, column)
+            # A span that ends before the others is padded, but gets no slice of padding alone.
+            padded = len(slices) > 1 and column >= grid.columns(span.sizes[want.home])
             share = Share(self.plan, number, slices[0], place)
             for index in want.requests:
                 member = self._members[index]
@@ -93,6 +104,7 @@ class Course:
                     self._legs[index].popleft()
                 if not self._legs[index]:
                     del self._legs[index]
+                if padded or index not in self._legs:
                     member.course = None
         return parts
 
@@ -173,12 +185,14 @@ def plan_group(
     group: Mapping[ScheduledRequest, Stretch],
     scheme: str,
     network: Network,
-    links: Links,
+    gains: Gains,
 ) -> Plan:
     """Plan requests of different profiles, under one pattern, until the first of them ends there.
 
-    A few slices are made equally wide, so that each node compiles one program for them all.
+    A few slices are made equally wide, so that each node compiles one program for them all. After
+    many, a short one that would not repay its own program is left out, and its bytes go alone.
     """
+    links = gains.links
     pattern, users = next(iter(group.values())).pattern, user_set(m.opened.user for m in group)
     by_row = all(member.holding.row_users & users == users for member in group)
     layer = Layer(pattern, (), None if by_row else frozenset(member.file for member in group))
@@ -203,6 +217,9 @@ def plan_group(
     cell = min(1 << max((columns // count // 32).bit_length() - 1, 0), MAX_CELL)
     if count > _FEW_SLICES:
         stride, last = widest // cell * cell, columns
+        readers = [member.opened.user for member in group if not member.opened.options]
+        if len(readers) == len(group) and not gains.worth_coding(pattern, readers, last % stride):
+            last -= last % stride
     else:
         stride = min(-(-columns // (count * cell)) * cell, most)
         last = stride * -(-columns // stride)
@@ -214,24 +231,3 @@ def plan_group(
         shared={user: load * scale for user, load in plan.shared.items()},
         internal=plan.internal * scale,
     )
-
-
-def worth_coding(
-    store: Store, pattern: Pattern, users: Sequence[int], columns: int, links: Links
-) -> bool:
-    """Whether sharing messages over these columns saves more time than compiling them takes.
-
-    Two of 8 users at t = 2 lack 42 segments between them, and need 36 messages. Spread over the
-    servers, each segment that is saved spares the busiest uplink about half its length, and a line
-    all of it.
-    """
-    array = pattern.array
-    messages = _messages_to(pattern, frozenset(map(pattern.profile_of, users)))
-    saved = len(users) * (array.segments - array.held) - messages
-    speed = min(2 * max(map(links.speed, range(store.servers))), links.speed(LINE))
-    return saved * store.planes * columns / speed > array.messages * _COMPILING_SECONDS
-
-
-@lru_cache(maxsize=1024)
-def _messages_to(pattern: Pattern, profiles: frozenset[int]) -> int:
-    return pattern.array.messages_to(profiles)

@@ -12,6 +12,7 @@ from codedcache.planning.holdings import Holdings, UserSet
 from codedcache.plans.pieces import Excerpt
 from codedcache.plans.plan import Favour, Loads, Network, Plan, Request
 from codedcache.plans.senders import Neighbour
+from codedcache.scheduling.processors import Node, Processor
 from codedcache.schemes import AUTO
 from codedcache.shelf import Worth
 
@@ -158,6 +159,8 @@ class Conditions:
     """By site, the users that are up and share."""
     resting: Set[int] = frozenset()
     """Those of them that have failed lately. They are asked only for what nobody else has."""
+    processors: Mapping[Node, Processor] = field(default_factory=dict)
+    """What the nodes have measured of their own processors."""
 
     def network_of(self, site: str, *, probes: bool = True) -> Network:
         """The servers as one site sees them. Its speeds are empty while none is known."""

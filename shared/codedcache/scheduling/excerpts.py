@@ -1,5 +1,6 @@
 """The next excerpt for a request that goes alone: one that the site has, or else a new one."""
 
+import math
 from collections.abc import Collection, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from codedcache.limits import UNLIMITED
 from codedcache.planning.demand import Stretch, file_offset, stretches
 from codedcache.planning.holdings import user_set
 from codedcache.planning.planner import unreachable
+from codedcache.planning.work import Work
 from codedcache.plans.pieces import Excerpt, Side, ended_shards, piece_loads, side_segments
 from codedcache.plans.plan import Loads, Network
 from codedcache.plans.quotas import Quota, deal
@@ -36,6 +38,13 @@ class Choice(NamedTuple):
     loads: Loads
     """What must be sent for it, which is nothing if the site has it all."""
 
+    @property
+    def work(self) -> Work:
+        """What its reader has to do. If nothing is sent, it fetches about the whole excerpt."""
+        size, sent = self.place.stop - self.place.start, self.loads.senders.items()
+        fetched = self.loads.line + sum(load for j, load in sent if isinstance(j, User))
+        return Work(fetched or size, size)
+
 
 @dataclass(frozen=True)
 class Excerpting:
@@ -47,6 +56,8 @@ class Excerpting:
     request: ScheduledRequest
     stretch: Stretch
     """What the request needs next."""
+    helped_below: float = math.inf
+    """A home that is at least this fast sends by itself; see `Gains.helped_below`."""
 
     @property
     def links(self) -> Links:
@@ -113,7 +124,7 @@ class Excerpting:
         live, home, speed = set(self.network.live(self.store)), self._home, self.links.speed
         if home is None:
             return live if self._reached else set()
-        if self.network.favour == "traffic":
+        if self.network.favour == "traffic" or (self.links.limit(home) or 0) >= self.helped_below:
             return {home}
         spare = set() if self.site.popular(self.request.file) else live.difference(busy)
         quick = speed(home) / CLEARLY_SLOWER

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Final, Literal, TypeAlias
 
 from codedcache.identity import SenderId, User
-from codedcache.plans.plan import Loads, Network
+from codedcache.plans.plan import Cores, Loads, Network
 from codedcache.plans.senders import Neighbour
 
 ROUND_SECONDS = 0.15
@@ -33,8 +33,8 @@ _REST_SECONDS = 5
 _SAMPLES = 4
 """How many rounds the speed and the round trip are judged by."""
 LINE: Final = "line"
-Link: TypeAlias = SenderId | Literal["line"]
-"""A sender's uplink, or the line to the site."""
+Link: TypeAlias = SenderId | Literal["line"] | Cores
+"""A sender's uplink, the line to the site, or processors, whose loads are in seconds."""
 
 
 @dataclass(eq=False)
@@ -120,10 +120,16 @@ class Links:
         A line that has not been found has no limit. Behind a known line, an uplink is taken to be
         as fast as that until it has been measured.
         """
+        if isinstance(link, Cores):
+            return 1
         seen = max(self._rates, default=0)
         if known := self._known.get(link) or self._known.get(LINE):
             return min(known, max(_SAMPLES * seen, _SAFE_SPEED))
         return math.inf if link == LINE else seen or _FIRST_SPEED
+
+    def limit(self, link: Link) -> float | None:
+        """A link's speed as given or measured, however little of it the rounds have borne out."""
+        return self._known.get(link)
 
     def backlog(self, link: Link) -> float:
         """The seconds of work that are in flight on a link."""
@@ -134,7 +140,7 @@ class Links:
         return max((n / self.speed(link) for link, n in self.by_link(loads).items()), default=0)
 
     def by_link(self, loads: Loads) -> dict[Link, float]:
-        by_link: dict[Link, float] = dict(loads.senders.items())
+        by_link: dict[Link, float] = dict([*loads.senders.items(), *loads.processors.items()])
         if loads.line and LINE in self._known:
             by_link[LINE] = loads.line
         return by_link
@@ -144,10 +150,9 @@ class Links:
         ends = {j: self.backlog(j) + n / self.speed(j) for j, n in self.by_link(loads).items()}
         latest = max(ends.values(), default=0) - _JITTER_SECONDS
         last = {link for link, end in ends.items() if end >= latest}
-        # The line is behind all the uplinks, so room on one of those is of no use.
-        if LINE in last and self._is_full(LINE):
-            return {LINE, *filter(self._is_full, last)}
-        return last if all(map(self._is_full, last)) else set()
+        full = set(filter(self._is_full, last))
+        # The line and the processors are behind all the uplinks, so room on one of those is no use.
+        return full if full == last or any(map(_is_shared, full)) else set()
 
     def timeout(self, links: Iterable[Link]) -> float:
         """When one of these links gets room, if no report comes."""
@@ -173,11 +178,11 @@ class Links:
             self._delivered[link] += load
             flights = self._flights[link]
             # A sender sends in order, so the earlier rounds have come too. A line mixes senders.
-            while link != LINE and flight in flights:
+            while not _is_shared(link) and flight in flights:
                 flights.popleft()
             if flight in flights:
                 flights.remove(flight)
-        if senders := flight.loads.keys() - {LINE}:
+        if senders := {link for link in flight.loads if not _is_shared(link)}:
             # One that has waited for others can only show that the round trip is shorter.
             trip = max(elapsed - flight.seconds * (senders <= self._known.keys()), 0)
             if flight.first or trip < self.round_trip:
@@ -191,3 +196,8 @@ class Links:
         flights = self._flights[link]
         oldest = flights[0].loads[link] / self.speed(link) if flights else 0
         return self.backlog(link) - oldest >= self.window
+
+
+def _is_shared(link: Link) -> bool:
+    """Whether the bytes of several senders cross it."""
+    return link == LINE or isinstance(link, Cores)

@@ -225,8 +225,9 @@ class Scheduler:
             if issued:
                 answers.append(issued)
                 ended = issued.plan and not all(member.course for member in turn.members)
-                if ended or now >= self._sorted_until:
+                if ended:
                     self._turns = None
+                if ended or now >= self._sorted_until:
                     break
         self.wake = min(times, default=None)
         return answers

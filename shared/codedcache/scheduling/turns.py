@@ -3,13 +3,15 @@
 Requests with the same round key and the same pattern share a round, wherever in their files they
 are, if their users hold each other's files. A request goes alone, in plain pieces, if it has no
 partner, wants only a little, or reads a file that others read too. So does one for which neighbours
-can send pieces but no messages, such as one with no cache.
+can send pieces but no messages, such as one with no cache. And so do all, if they would wait for
+the processors even then.
 """
 
+import math
 from collections import ChainMap, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from operator import attrgetter
 from typing import NamedTuple
@@ -20,19 +22,20 @@ from codedcache.identity import User
 from codedcache.planning.demand import Stretch, stretches
 from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.planner import unreachable, within_reach
-from codedcache.plans.plan import Loads, Plan
+from codedcache.plans.plan import Loads, Network, Plan
 from codedcache.scheduling.courses import (
     Course,
     form_groups,
     hold_alike,
     plan_batch,
     plan_group,
-    worth_coding,
 )
 from codedcache.scheduling.events import Conditions, Part, Round, Stocked
 from codedcache.scheduling.excerpts import Choice, Excerpting
 from codedcache.scheduling.faults import Faults
+from codedcache.scheduling.gains import Gains, Read
 from codedcache.scheduling.links import LINE, Link, Links
+from codedcache.scheduling.processors import Processors
 from codedcache.scheduling.requests import ScheduledRequest
 from codedcache.scheduling.round_keys import RoundKey, round_key_of
 from codedcache.scheduling.site import Site
@@ -78,6 +81,9 @@ class Turns:
         self._sorted: list[Turn] = []
         self._company: dict[str, UserSet] = defaultdict(int)
         """By site, the users whose reads would be worth coding."""
+        self._homes: set[int] = set()
+        """The servers for which requests that go alone are waiting."""
+        self._helped_below: Callable[[str], float] = lambda site: math.inf
 
     def sort(self, requests: Iterable[ScheduledRequest], faults: Faults) -> None:
         self._sorted = list(self._turns(requests, faults))
@@ -129,15 +135,21 @@ class Turns:
                 if batch := self._batch(round_key, sharing):
                     yield batch
                     continue
-                for group in self._groups(sharing):
+                for group in self._groups(round_key, sharing):
                     request, *others = group
                     if others or request.opened.options:
                         yield Turn(group, partial(self._group_offers, round_key, group))
                     else:
                         alone.append((round_key, request))
-        homes = {request.opened.home for _, request in alone if self._calls(request)}
+        calling = [request for _, request in alone if self._calls(request)]
+        self._homes = {request.opened.home for request in calling}
+        self._helped_below = cache(partial(self._speed_needing_no_help, calling))
         for round_key, request in alone:
-            yield Turn([request], partial(self._plain_offers, round_key, request, homes))
+            yield Turn([request], partial(self._plain_offers, round_key, request))
+
+    def _speed_needing_no_help(self, calling: list[ScheduledRequest], site: str) -> float:
+        reads = [self._read(request) for request in calling if request.opened.site == site]
+        return self._gains(site).helped_below(reads) if reads else math.inf
 
     def _prefers_plain(self, round_key: RoundKey, request: ScheduledRequest) -> bool:
         opened, holding, network = request.opened, request.holding, round_key.network
@@ -175,32 +187,50 @@ class Turns:
         def plan() -> Plan:
             now = self._conditions
             rows = ChainMap({r.opened.row.id: r.opened.row for r in riders}, dict(now.rows))
-            planning = round_key.scheme, round_key.network, now.network_of(round_key.site).speeds
+            network = self._weighing(round_key, riders)
+            planning = round_key.scheme, network, now.network_of(round_key.site).speeds
             return plan_batch(self._store, rows, riders, *planning)
 
         return Turn(riders, partial(self._course_offers, round_key, riders, plan))
 
-    def _groups(self, riders: list[ScheduledRequest]) -> Iterator[list[ScheduledRequest]]:
-        """Requests of one pattern and different profiles; and alone, those that end too soon."""
+    def _weighing(self, round_key: RoundKey, members: list[ScheduledRequest]) -> Network:
+        """The network for a plan. `deliver` counts loads, so by default only the links count."""
+        if any(member.opened.options and not member.opened.options.favour for member in members):
+            return round_key.network
+        users = [member.opened.user for member in members]
+        return self._gains(round_key.site).weighing(round_key.network, users)
+
+    def _groups(
+        self, round_key: RoundKey, riders: list[ScheduledRequest]
+    ) -> Iterator[list[ScheduledRequest]]:
+        """Requests of one pattern and different profiles; and alone, those that gain nothing."""
         patterns: dict[Pattern, list[ScheduledRequest]] = defaultdict(list)
         for request in sorted(riders, key=_DUE):
             patterns[self._stretch(request).pattern].append(request)
         for pattern, requests in patterns.items():
             for group in form_groups(pattern, requests):
+                if group[1:] and not self._links_limit(round_key, group):
+                    yield from ([request] for request in group)
+                    continue
                 while len(group) > 1 and (shortest := self._not_worth_coding(group)):
                     group.remove(shortest)
                     yield [shortest]
                 yield group
 
+    def _links_limit(self, round_key: RoundKey, group: list[ScheduledRequest]) -> bool:
+        if _under_way(group) or any(member.opened.options for member in group):
+            return True
+        reads = list(map(self._read, group))
+        return self._gains(round_key.site).links_limit(reads, round_key.network)
+
     def _not_worth_coding(self, group: list[ScheduledRequest]) -> ScheduledRequest | None:
         """The member that ends too soon for a course of this group to pay, if there is one."""
-        course = group[0].course
-        if course and course.begun and all(member.course is course for member in group):
+        if _under_way(group):
             return None
         request = min(group, key=lambda member: self._stretch(member).columns)
         stretch, users = self._stretch(request), [member.opened.user for member in group]
-        pays = worth_coding(
-            self._store, stretch.pattern, users, stretch.columns, self._links(request)
+        pays = self._gains(request.opened.site).worth_coding(
+            stretch.pattern, users, stretch.columns
         )
         return None if pays or request.opened.options else request
 
@@ -209,7 +239,7 @@ class Turns:
     ) -> Iterator[Offer]:
         def plan() -> Plan:
             needs = {member: self._stretch(member) for member in group}
-            how = round_key.scheme, round_key.network, self._links(group[0])
+            how = round_key.scheme, self._weighing(round_key, group), self._gains(round_key.site)
             return plan_group(self._store, needs, *how)
 
         return self._course_offers(round_key, group, plan, awaited)
@@ -227,7 +257,7 @@ class Turns:
             servers = [] if LINE in awaited else round_key.network.live(self._store)
             if awaited.issuperset([*senders, *servers]):
                 return
-            course = Course(plan(), members, round_key)
+            course = Course(plan(), members, round_key, self._processors(round_key.site))
         legs = [item for item in course.next_legs().items() if any(map(self._calls, item[1]))]
         legs.sort(key=lambda item: min(member.served for member in item[1]))
         for number, _ in legs[:_MOST_TURNS]:
@@ -241,12 +271,16 @@ class Turns:
         return replace(issued, plan=course.plan, asked=course.asked, opening=opening)
 
     def _plain_offers(
-        self, round_key: RoundKey, request: ScheduledRequest, homes: set[int], awaited: set[Link]
+        self, round_key: RoundKey, request: ScheduledRequest, awaited: set[Link]
     ) -> Iterator[Offer]:
-        plan, busy = self._excerpting(round_key, request), homes | awaited
+        processors, user = self._processors(round_key.site), request.opened.user
+        if processors.machine_of(user) in awaited:
+            return
+        plan, busy = self._excerpting(round_key, request), self._homes | awaited
         if not plan.can_avoid(awaited, busy):
             return
         choice = plan.choose(busy)
+        choice = choice._replace(loads=processors.added([(user, choice.work)], choice.loads))
         yield Offer(choice.loads, partial(self._issue_plain, plan, choice))
 
     def _issue_plain(self, plan: Excerpting, choice: Choice) -> Round:
@@ -276,6 +310,16 @@ class Turns:
     def _links(self, request: ScheduledRequest) -> Links:
         return self._site(request.opened.site).links
 
+    def _gains(self, site: str) -> Gains:
+        return Gains(self._store, self._site(site).links, self._processors(site))
+
+    def _processors(self, site: str) -> Processors:
+        return Processors(self._conditions.processors, site)
+
+    def _read(self, request: ScheduledRequest) -> Read:
+        held = self._stretch(request).pattern.array.share
+        return Read(request.opened.user, request.opened.home, 1 - held)
+
     def _calls(self, request: ScheduledRequest) -> bool:
         return request.calls(self._links(request))
 
@@ -293,7 +337,15 @@ class Turns:
 
     def _excerpting(self, round_key: RoundKey, request: ScheduledRequest) -> Excerpting:
         around = self._store, round_key.network, self._site(round_key.site)
-        return Excerpting(*around, request, self._stretch(request))
+        return Excerpting(
+            *around, request, self._stretch(request), self._helped_below(round_key.site)
+        )
+
+
+def _under_way(group: Sequence[ScheduledRequest]) -> bool:
+    """Whether these are all on one course that has begun, and so have compiled it."""
+    course = group[0].course
+    return bool(course and course.begun) and all(member.course is course for member in group)
 
 
 def _plannable_as_one(riders: Sequence[ScheduledRequest]) -> bool:

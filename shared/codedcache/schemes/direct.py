@@ -44,3 +44,9 @@ class Direct(Scheme):
         for leg in legs:
             total += segments_with_leaders(leg, lengths) * segment_bytes(store, leg)
         return total
+
+    def fetch_factor(
+        self, store: Store, network: Network, legs: Sequence[Leg], params: Params
+    ) -> float:
+        homes = [want.home for leg in legs for want in leg.wants]
+        return float(self.recipes(store, network).lengths()[homes].sum(axis=1).mean())

@@ -114,6 +114,19 @@ class Split(Direct):
             served = _server_loads(store, network, params, weights)
         return np.append(served, [shared[neighbour.user] for neighbour in network.neighbours])
 
+    def fetch_factor(
+        self, store: Store, network: Network, legs: Sequence[Leg], params: Params
+    ) -> float:
+        """A user fetches a whole message from each server that has a part of its segment."""
+        if not params:
+            return super().fetch_factor(store, network, legs, params)
+        if "neighbours" in params:
+            return 1
+        weights = group_weights(store, legs)
+        line, lengths, longest = _message_lengths(store, network, params, weights)
+        fetched = (longest[line] * (lengths > 0)).sum(axis=1)
+        return float(np.average(fetched, weights=weights[weights > 0][line]))
+
 
 def _portions(store: Store, leg: Leg, needs: Needs, params: Params) -> Portions:
     draws = balanced_draws(leg.pattern.array) if sends_whole_segments(store) else None
@@ -144,11 +157,20 @@ def _write_servers(
 
 def _server_loads(store: Store, network: Network, params: Params, weights: Floats) -> Floats:
     """Each server's bytes under the LP's solution, given each group's weight."""
-    groups = np.flatnonzero(weights)
-    if not len(groups):
+    if not weights.any():
         return np.zeros(store.servers)
+    loads: Floats = weights[weights > 0] @ _message_lengths(store, network, params, weights)[2]
+    return loads
+
+
+def _message_lengths(
+    store: Store, network: Network, params: Params, weights: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """The LP's solution for the groups that have a weight, with a line for each home of each.
+
+    Returns each line's group, what each line takes from each server, and what each group does.
+    """
+    groups = np.flatnonzero(weights)
     line, homes = np.nonzero(groups[:, None] >> np.arange(store.data_servers) & 1)
     lengths = fitted_recipes(store, network, params, groups[line], homes).lengths()
-    longest = np.maximum.reduceat(lengths, np.searchsorted(line, np.arange(len(groups))))
-    loads: Floats = weights[groups] @ longest
-    return loads
+    return line, lengths, np.maximum.reduceat(lengths, np.searchsorted(line, range(len(groups))))

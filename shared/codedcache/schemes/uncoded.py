@@ -15,7 +15,7 @@ from codedcache.coding.store import Store
 from codedcache.coding.subsets import set_of
 from codedcache.plans.legs import Claim, phases
 from codedcache.plans.messages import Draft
-from codedcache.plans.plan import Frame, Leg, Network
+from codedcache.plans.plan import Frame, Leg, Network, Params
 from codedcache.plans.scheme import Scheme
 from codedcache.schemes.rotate import add_in_rotation, rotation_shares
 
@@ -55,3 +55,9 @@ class Uncoded(Scheme):
         array = frame.leg.pattern.array
         lacked = array.segments - array.held_by_all({want.profile for want in frame.leg.wants})
         return lacked * rotation_shares(frame, *self.senders(frame))
+
+    def fetch_factor(
+        self, store: Store, network: Network, legs: Sequence[Leg], params: Params
+    ) -> float:
+        takers = [self.senders(Frame(store, network.down, leg, params, 0))[1] for leg in legs]
+        return sum(takers) / len(takers)

@@ -22,6 +22,7 @@ from yarl import URL
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.racing import race
 from codedcache.web.clock import Patience, awake
+from codedcache.web.processor import METER
 from codedcache.wire.nodes import LENGTH
 
 _IDLE_SECONDS = 15
@@ -228,6 +229,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         self._heard = awake()
+        METER.moved += nbytes
         if self._room is self._inbox:
             self._parse(self._inbox[:nbytes])
             return

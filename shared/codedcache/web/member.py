@@ -23,6 +23,7 @@ from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.web.logs import log
 from codedcache.web.peers import Peers
+from codedcache.web.processor import METER
 from codedcache.web.settings import MemberSettings
 from codedcache.wire.nodes import LONGEST_TROUBLE, Heartbeat, Role, Welcome
 from codedcache.wire.problems import parse_answer, tls_fault
@@ -105,6 +106,7 @@ class Member:
             name=self.folder.name,
             urls=self._urls,
             boot=self.boot,
+            costs=METER.report(),
             **fields,
         )
         url = f"{self.coordinator}/v1/nodes"

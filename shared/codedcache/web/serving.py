@@ -17,6 +17,7 @@ from yarl import URL
 from codedcache.errors import ConflictError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.accepting import BACKLOG, Acceptor
+from codedcache.web.processor import METER
 from codedcache.web.settings import NodeSettings
 from codedcache.web.stalls import HEAD, WatchedProtocol, set_option, watch
 from codedcache.web.tls import certificate
@@ -47,6 +48,7 @@ class _CountingTransport:
         if self._transport.is_closing():
             return
         self.written += len(data)
+        METER.moved += len(data)
         if self.joining:
             self._held, self.joining = [cast(bytes, data)], False
         elif self._held or isinstance(data, Gathered):
@@ -84,6 +86,7 @@ class _Protocol(WatchedProtocol):
             super().on_message_complete()
 
     def data_received(self, data: bytes) -> None:
+        METER.moved += len(data)
         # The parser would buffer a head of any size, before any token is checked.
         if self._head is not None:
             self._head += len(data)

@@ -74,6 +74,15 @@ class Speeds(NamedTuple):
     line: Line | None
 
 
+class Costs(NamedTuple):
+    """What a node has measured of its processors; `scheduling.processors.Processor` has more."""
+
+    machine: Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
+    cores: Annotated[int, Field(ge=1, le=1 << 20)]
+    byte: Seconds
+    compiling: Seconds | None
+
+
 class Heartbeat(BaseModel):
     """What every node posts to the coordinator each second: who it is, and how it is doing."""
 
@@ -132,6 +141,7 @@ class Heartbeat(BaseModel):
     """The bytes that a user's node has given its readers since it started."""
     waited: Seconds = 0
     """How long they waited for those."""
+    costs: Costs | None = None
 
 
 class Welcome(BaseModel):

@@ -3,10 +3,14 @@
 `rounds` asks for it, and hands it to the scheduler with each call.
 """
 
+from collections.abc import Iterable
+
+from codedcache.identity import User
 from codedcache.planning.holdings import user_set
 from codedcache.planning.network import DEFAULT_SPEED, given_speeds, parse_links
 from codedcache.plans.plan import Network
 from codedcache.scheduling.events import Conditions, SiteLinks
+from codedcache.scheduling.processors import USUAL_COMPILING, Node, Processor
 from codedcache.units import parse_speed
 from codedcache.web.logs import log
 from codedcache.wire.nodes import Heartbeat, Speeds, users_named
@@ -49,6 +53,8 @@ class ConditionsWatch:
         """By each relay's boot, the speeds to plan with. The one that changed last comes last."""
         self._unreadable: set[int] = set()
         """The users whose disks hang."""
+        self._processors: dict[Node, Processor] = {}
+        """Changed in place, since a copy for each heartbeat would take time for every user."""
         nodes.on_beat.append(self._hear)
 
     def now(self) -> Conditions:
@@ -65,8 +71,10 @@ class ConditionsWatch:
             for site, beat in relays.items()
             if (measured := self._measured.get(beat.boot))
         }
+        for site, beat in relays.items():
+            self._note_costs([site], beat)
         near = self._neighbours.by_site(), self._neighbours.resting()
-        return Conditions(holdings, rows, network, links, spools, *near)
+        return Conditions(holdings, rows, network, links, spools, *near, self._processors)
 
     def speeds(self) -> dict[str, tuple[float | None, SpeedSource]]:
         """By server, its uplink in bytes a second if that is known, and how it is known."""
@@ -85,12 +93,20 @@ class ConditionsWatch:
             return SiteLinks(speeds, self._site_link)
         return SiteLinks(speeds, measured.line.speed, probing=not measured.line.found)
 
+    def _note_costs(self, nodes: Iterable[Node], heartbeat: Heartbeat) -> None:
+        if costs := heartbeat.costs:
+            measured = costs.machine, costs.cores, costs.byte, costs.compiling or USUAL_COMPILING
+            self._processors.update(dict.fromkeys(nodes, Processor(heartbeat.boot, *measured)))
+
     def _hear(self, heartbeat: Heartbeat) -> None:
         if heartbeat.role == "user":
             own = set(users_named(heartbeat.name))
             self._unreadable = (
                 self._unreadable - own if heartbeat.readable else self._unreadable | own
             )
+            self._note_costs(map(User, own), heartbeat)
+        elif heartbeat.role == "storage" and heartbeat.name in self._nodes.names:
+            self._note_costs([self._nodes.names.index(heartbeat.name)], heartbeat)
         if not (fresh := heartbeat.speeds):
             return
         last = self._measured.get(heartbeat.boot)

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from codedcache.coding.caching import Unit
 from codedcache.coding.ndarrays import Bytes
@@ -13,8 +13,10 @@ from codedcache.errors import CacheError, DamageError
 from codedcache.execution.inputs import Payload, free_scratch
 from codedcache.execution.receiving import Decoding, Receiver
 from codedcache.identity import User
+from codedcache.planning.work import program_cost
 from codedcache.shelf import Worth
 from codedcache.web.logs import working_on
+from codedcache.web.processor import METER
 from codedcache.wire.jobs import Assignment
 from codedcache.wire.nodes import DEADLINE, DELIVERY, FILL, READERS, WORTH
 from codedcache_user.fetching.fetcher import Fetcher, Source, Wanted, deadline
@@ -22,6 +24,8 @@ from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.storage.cache import UnitReader
 from codedcache_user.transfers.inquiry import Inquiry
 from codedcache_user.transfers.verifier import Verifier
+
+Program = TypeVar("Program")
 
 
 class Verified(NamedTuple):
@@ -39,7 +43,8 @@ class Step(NamedTuple):
     assignment: Assignment
     receiver: Receiver
     wanted: list[Wanted]
-    decoding: "Decoding | asyncio.Future[Decoding]"
+    decoding: Decoding | None
+    """None if the program need not say what to fetch. It is then made when it is run."""
 
 
 class Decoder:
@@ -57,6 +62,8 @@ class Decoder:
         self._receiver: Receiver | None = None
         self._reads: deque[list[tuple[UnitReader, int, int]]] = deque(maxlen=2)
         """What the last two steps read of the cache. A block may have come in both."""
+        self._units: tuple[Sequence[Span], dict[Unit, UnitReader]] = (), {}
+        """The spans of the latest leg, and the readers of its cache units."""
         self._shared: list[Decoding] = []
         """The steps with neighbours' bytes that have not all been verified."""
         self._undecoded, self._decoded = 0, asyncio.Event()
@@ -66,17 +73,15 @@ class Decoder:
         verifier.rewind()
 
     async def prepare(self, assignment: Assignment) -> Step:
-        """Find what a step must fetch. If its program need not say that, it compiles meanwhile."""
+        """Find what a step must fetch, and compile its program if only that can say."""
         node, step, source = self._node, assignment.step, self._source(assignment)
         assert not isinstance(step, int)
-        receiver = self._receiver = self._receiver or Receiver(assignment.store, node.decoders)
+        receiver = self._receiver or Receiver(assignment.store, node.decoders, _timed)
+        self._receiver = receiver
         if assignment.announce:
             node.member.background.start(self._fetcher.announce(source, assignment.announce))
-        prepare = partial(receiver.prepare, step)
-        decoding: Decoding | asyncio.Future[Decoding]
-        if (fetches := receiver.known_fetches(step)) is not None:
-            decoding = node.compile(prepare)
-        else:
+        prepare, decoding = partial(receiver.prepare, step), None
+        if (fetches := receiver.known_fetches(step)) is None:
             quick = receiver.has_compiled(step)
             decoding = prepare() if quick else await self._compile(receiver, prepare)
             fetches = list(decoding.fetches.values())
@@ -86,8 +91,7 @@ class Decoder:
     async def decode(self, step: Step, payloads: list[Payload]) -> Verified:
         """Decode and verify a step. `payloads` is emptied, so that its memory is freed."""
         working_on(step.assignment.job)
-        decoding = step.decoding if isinstance(step.decoding, Decoding) else await step.decoding
-        verified = await self._node.compute(partial(self._decode, step, decoding, payloads))
+        verified = await self._node.compute(partial(self._decode, step, payloads))
         payloads.clear()
         self._undecoded -= 1
         self._decoded.set()
@@ -120,16 +124,22 @@ class Decoder:
         await self._node.compute(free_scratch)
         return_freed_memory()
 
-    def _decode(self, step: Step, decoding: Decoding, payloads: list[Payload]) -> Verified:
+    def _decode(self, step: Step, payloads: list[Payload]) -> Verified:
         """This runs in the node's decoding thread."""
         assignment, verifier = step.assignment, self._verifier
+        assert not isinstance(assignment.step, int)
+        decoding = step.decoding or step.receiver.prepare(assignment.step)
+        if decoding.spans is not self._units[0]:
+            self._units = decoding.spans, {}
+        readers = self._units[1]
         self._reads.append([])
         latest = [decoding] if any(isinstance(w.sender, User) for w in step.wanted) else []
         self._shared += latest
 
         def read(pattern: Pattern, unit: Unit, spans: Sequence[Span], at: int, out: Bytes) -> None:
-            which = pattern, unit, spans, len(out)
-            reader = self._cache.reader(assignment.store.planes, assignment.objects, *which)
+            if not (reader := readers.get(unit)):
+                which = assignment.store.planes, assignment.objects, pattern, unit, spans, len(out)
+                reader = readers[unit] = self._cache.reader(*which)
             self._reads[-1].append((reader, at, at + out.shape[2]))
             reader.read(at, out)
 
@@ -159,3 +169,7 @@ class Decoder:
         # A unit that was filled from damaged bundles passes its own checksums, so all of them go.
         self._cache.drop_soon({reader.name for reader, _, _ in reads})
         return error if reads else DamageError(str(error))
+
+
+def _timed(compile_it: Callable[[], Program], pattern: Pattern) -> Program:
+    return METER.compile(compile_it, program_cost(pattern))
