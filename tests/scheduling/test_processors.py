@@ -74,7 +74,7 @@ def test_the_busiest_machine_or_process_sets_the_pace():
 
 
 @pytest.mark.parametrize(
-    ("speed", "scheme"), [(6e6, "split"), (50e6, "split"), (80e6, "direct"), (125e6, "plain")]
+    ("speed", "scheme"), [(6e6, "split"), (50e6, "split"), (75e6, "direct"), (125e6, "plain")]
 )
 def test_coding_is_used_only_as_far_as_it_helps(speed, scheme):
     assert schemes(speed, SHARED) == {scheme}

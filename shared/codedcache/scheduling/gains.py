@@ -15,6 +15,10 @@ from codedcache.plans.plan import Loads, Network, Plan
 from codedcache.scheduling.links import LINE, Links
 from codedcache.scheduling.processors import Processors
 
+_MEAN_WAIT = 3 / 4
+"""Reads that go alone end one after another, so they wait less than their link takes in all. This
+is the share for two reads. Coded reads have no such gain, since they all end together."""
+
 
 class Read(NamedTuple):
     """A user's read of a file of some home, and the share of its bytes that the user lacks."""
@@ -51,7 +55,7 @@ class Gains(NamedTuple):
     def links_limit(self, reads: Sequence[Read], network: Network) -> bool:
         """Whether these reads would wait for the links, were each sent uncoded from its home.
 
-        If they would wait for the processors instead, no coding can make them quicker.
+        If they would wait as long for the processors, no coding can make them quicker.
         """
         direct = self.store.layout == "whole" and all(r.home not in network.down for r in reads)
         if not (direct and self.links.limit(0) and self._count(network)):
@@ -60,7 +64,7 @@ class Gains(NamedTuple):
         times = (
             n / (self.links.limit(j) or math.inf) for j, n in self.links.by_link(loads).items()
         )
-        return max(times) > self.processors.seconds(work, loads)
+        return _MEAN_WAIT * max(times) > self.processors.seconds(work, loads)
 
     def helped_below(self, reads: Sequence[Read]) -> float:
         """The speed of a home above which reading around it is slower for reads that go alone.
