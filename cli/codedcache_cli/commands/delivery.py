@@ -77,7 +77,14 @@ def demo(
         Caches(cache, t, read_array(array) if array else None),
         weights,
         Asking(requests, requests_file, demand, seed),
-        Route(scheme, o.server_names(down), o.link_speeds(link), site_link, favour),
+        # A demo counts loads, so it does not name time, which would have the processors count too.
+        Route(
+            scheme,
+            o.server_names(down),
+            o.link_speeds(link),
+            site_link,
+            None if favour == "time" else favour,
+        ),
         out,
         share,
         tally := Tally(),

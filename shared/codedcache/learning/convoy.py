@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from codedcache.planning.holdings import UserSet
+from codedcache.planning.holdings import UserSet, has
 from codedcache.shelf import IDLE_SECONDS
 
 
@@ -30,6 +30,8 @@ class Convoy:
         """The users for whom nobody waits."""
         self._pieces: OrderedDict[Hashable, _Piece] = OrderedDict()
         self._offset = 0
+        self._expected: UserSet = 0
+        """The users for whom any piece may be waiting."""
 
     def has(self, key: Hashable, now: float) -> bool:
         return key in self._pieces and now - self._pieces[key].time < IDLE_SECONDS
@@ -44,7 +46,7 @@ class Convoy:
         return users & ~self.behind
 
     def add(self, key: Hashable, size: int, waiting: UserSet, now: float) -> None:
-        offset = self._offset
+        offset, self._expected = self._offset, self._expected | waiting
         self.note_bytes(size)
         self._pieces.pop(key, None)
         self._pieces[key] = _Piece(offset, now, waiting)
@@ -64,8 +66,9 @@ class Convoy:
     def excuse(self, user: int) -> None:
         """Note that a user wants nothing more, and may keep up with the next fill."""
         self.behind &= ~(1 << user)
-        for piece in self._pieces.values():
+        for piece in self._pieces.values() if has(self._expected, user) else ():
             piece.waiting &= ~(1 << user)
+        self._expected &= ~(1 << user)
 
     def clear(self) -> None:
         self._pieces.clear()

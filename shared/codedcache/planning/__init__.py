@@ -4,6 +4,7 @@ Start at `plan_delivery` in `planner.py`, which turns requests into a plan. With
 
     holdings.py   who holds what of the requested files
     demand.py     which columns of which layers each request needs
+    work.py       what a plan asks of its users' processors
     vetting.py    the check that another package's scheme can be decoded
     network.py    link speeds and missing servers, from what people type
     bound.py      a lower bound on the peak load, for reports

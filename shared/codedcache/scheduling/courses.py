@@ -16,13 +16,13 @@ from codedcache.coding.placement import Layer, Pattern, Placement, Row
 from codedcache.coding.store import Store
 from codedcache.execution.receiving import Share, legs_by_request
 from codedcache.identity import SenderId, User
-from codedcache.planning.demand import Stretch, file_offset
+from codedcache.planning.demand import file_offset
 from codedcache.planning.holdings import can_share, common_placement, user_set
 from codedcache.planning.planner import leg_loads, plan_claims, plan_delivery
 from codedcache.planning.work import work_in
 from codedcache.plans.plan import Leg, Loads, Network, Plan
 from codedcache.scheduling.events import Part
-from codedcache.scheduling.gains import Gains
+from codedcache.scheduling.gains import Gains, Needs
 from codedcache.scheduling.processors import Processors
 from codedcache.scheduling.requests import ScheduledRequest
 
@@ -182,7 +182,7 @@ def plan_batch(
 
 def plan_group(
     store: Store,
-    group: Mapping[ScheduledRequest, Stretch],
+    group: Needs,
     scheme: str,
     network: Network,
     gains: Gains,
@@ -204,6 +204,7 @@ def plan_group(
     # Of each profile's neighbours the plan takes the first, which should be one with little to do.
     by_work = sorted(network.neighbours, key=lambda n: (links.backlog(User(n.user)), -n.speed))
     network = replace(network, neighbours=tuple(by_work), warm=links.warm)
+    network = gains.weighing(network, list(group))
     plan = plan_claims(store, Placement((layer,)), {0: claims}, scheme, network)
     seconds = max(links.seconds(plan.link_loads), 1e-9) / pattern.width
     senders = 1 if any(leg.adders for leg in plan.legs.values()) else sum(map(bool, plan.loads))
@@ -217,8 +218,7 @@ def plan_group(
     cell = min(1 << max((columns // count // 32).bit_length() - 1, 0), MAX_CELL)
     if count > _FEW_SLICES:
         stride, last = widest // cell * cell, columns
-        readers = [member.opened.user for member in group if not member.opened.options]
-        if len(readers) == len(group) and not gains.worth_coding(pattern, readers, last % stride):
+        if not gains.worth_coding(group, last % stride):
             last -= last % stride
     else:
         stride = min(-(-columns // (count * cell)) * cell, most)

@@ -5,6 +5,8 @@ user reports it. Of those on a link, the oldest may be about to arrive. The ones
 the link busy until that report has come back and the next round has gone out, which takes a round
 trip. So a link has room while they amount to less than its speed times the round trip, and a little
 more. Issuing any sooner would only fix plans that a newcomer could still have joined.
+
+Processors are links too. Their loads are seconds of work, so their speed is 1.
 """
 
 import math

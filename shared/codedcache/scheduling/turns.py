@@ -22,7 +22,7 @@ from codedcache.identity import User
 from codedcache.planning.demand import Stretch, stretches
 from codedcache.planning.holdings import UserSet, has
 from codedcache.planning.planner import unreachable, within_reach
-from codedcache.plans.plan import Loads, Network, Plan
+from codedcache.plans.plan import Loads, Plan
 from codedcache.scheduling.courses import (
     Course,
     form_groups,
@@ -33,7 +33,7 @@ from codedcache.scheduling.courses import (
 from codedcache.scheduling.events import Conditions, Part, Round, Stocked
 from codedcache.scheduling.excerpts import Choice, Excerpting
 from codedcache.scheduling.faults import Faults
-from codedcache.scheduling.gains import Gains, Read
+from codedcache.scheduling.gains import Gains, Needs
 from codedcache.scheduling.links import LINE, Link, Links
 from codedcache.scheduling.processors import Processors
 from codedcache.scheduling.requests import ScheduledRequest
@@ -148,8 +148,8 @@ class Turns:
             yield Turn([request], partial(self._plain_offers, round_key, request))
 
     def _speed_needing_no_help(self, calling: list[ScheduledRequest], site: str) -> float:
-        reads = [self._read(request) for request in calling if request.opened.site == site]
-        return self._gains(site).helped_below(reads) if reads else math.inf
+        own = (request for request in calling if request.opened.site == site)
+        return self._gains(site).helped_below(self._needs(own))
 
     def _prefers_plain(self, round_key: RoundKey, request: ScheduledRequest) -> bool:
         opened, holding, network = request.opened, request.holding, round_key.network
@@ -187,18 +187,11 @@ class Turns:
         def plan() -> Plan:
             now = self._conditions
             rows = ChainMap({r.opened.row.id: r.opened.row for r in riders}, dict(now.rows))
-            network = self._weighing(round_key, riders)
+            network = self._gains(round_key.site).weighing(round_key.network, riders)
             planning = round_key.scheme, network, now.network_of(round_key.site).speeds
             return plan_batch(self._store, rows, riders, *planning)
 
         return Turn(riders, partial(self._course_offers, round_key, riders, plan))
-
-    def _weighing(self, round_key: RoundKey, members: list[ScheduledRequest]) -> Network:
-        """The network for a plan. `deliver` counts loads, so by default only the links count."""
-        if any(member.opened.options and not member.opened.options.favour for member in members):
-            return round_key.network
-        users = [member.opened.user for member in members]
-        return self._gains(round_key.site).weighing(round_key.network, users)
 
     def _groups(
         self, round_key: RoundKey, riders: list[ScheduledRequest]
@@ -209,38 +202,15 @@ class Turns:
             patterns[self._stretch(request).pattern].append(request)
         for pattern, requests in patterns.items():
             for group in form_groups(pattern, requests):
-                if group[1:] and not self._links_limit(round_key, group):
-                    yield from ([request] for request in group)
-                    continue
-                while len(group) > 1 and (shortest := self._not_worth_coding(group)):
-                    group.remove(shortest)
-                    yield [shortest]
-                yield group
-
-    def _links_limit(self, round_key: RoundKey, group: list[ScheduledRequest]) -> bool:
-        if _under_way(group) or any(member.opened.options for member in group):
-            return True
-        reads = list(map(self._read, group))
-        return self._gains(round_key.site).links_limit(reads, round_key.network)
-
-    def _not_worth_coding(self, group: list[ScheduledRequest]) -> ScheduledRequest | None:
-        """The member that ends too soon for a course of this group to pay, if there is one."""
-        if _under_way(group):
-            return None
-        request = min(group, key=lambda member: self._stretch(member).columns)
-        stretch, users = self._stretch(request), [member.opened.user for member in group]
-        pays = self._gains(request.opened.site).worth_coding(
-            stretch.pattern, users, stretch.columns
-        )
-        return None if pays or request.opened.options else request
+                gains = self._gains(round_key.site)
+                yield from gains.divide(self._needs(group), round_key.network)
 
     def _group_offers(
         self, round_key: RoundKey, group: list[ScheduledRequest], awaited: set[Link]
     ) -> Iterator[Offer]:
         def plan() -> Plan:
-            needs = {member: self._stretch(member) for member in group}
-            how = round_key.scheme, self._weighing(round_key, group), self._gains(round_key.site)
-            return plan_group(self._store, needs, *how)
+            how = round_key.scheme, round_key.network, self._gains(round_key.site)
+            return plan_group(self._store, self._needs(group), *how)
 
         return self._course_offers(round_key, group, plan, awaited)
 
@@ -316,12 +286,11 @@ class Turns:
     def _processors(self, site: str) -> Processors:
         return Processors(self._conditions.processors, site)
 
-    def _read(self, request: ScheduledRequest) -> Read:
-        held = self._stretch(request).pattern.array.share
-        return Read(request.opened.user, request.opened.home, 1 - held)
-
     def _calls(self, request: ScheduledRequest) -> bool:
         return request.calls(self._links(request))
+
+    def _needs(self, requests: Iterable[ScheduledRequest]) -> Needs:
+        return {request: self._stretch(request) for request in requests}
 
     def _stretch(self, request: ScheduledRequest) -> Stretch:
         """What a request needs next. Neighbours send by the placement even to a user without it."""
@@ -340,12 +309,6 @@ class Turns:
         return Excerpting(
             *around, request, self._stretch(request), self._helped_below(round_key.site)
         )
-
-
-def _under_way(group: Sequence[ScheduledRequest]) -> bool:
-    """Whether these are all on one course that has begun, and so have compiled it."""
-    course = group[0].course
-    return bool(course and course.begun) and all(member.course is course for member in group)
 
 
 def _plannable_as_one(riders: Sequence[ScheduledRequest]) -> bool:

@@ -8,6 +8,7 @@ counting, conditions     the bytes sent, and conditional requests
 tls                      its certificate and its authority, which may be renewed
 peers, connection        calls to other nodes
 member, addresses        heartbeats, and where a node can be reached
+processor                what a byte and a compilation cost this process
 folder                   a node's data folder
 disk_watch, disk_pools   the threads that call its disk, and what is wrong with that
 settings, logs, clock, tasks, background, chunks, viewer

@@ -195,7 +195,10 @@ class DeliveryOrder(Order):
     site_link: str | None = None
     """The speed of a link that all the servers' messages share, if there is one."""
     favour: Literal["time", "traffic"] | None = None
-    """What to minimise first. By default, what the coordinator was told."""
+    """What to minimise first. By default, what the coordinator was told.
+
+    Only if "time" is given here do the nodes' processors count beside the links.
+    """
 
 
 class UserReport(Answer):

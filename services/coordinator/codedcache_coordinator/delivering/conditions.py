@@ -25,6 +25,8 @@ from codedcache_coordinator.records.segment_log import SegmentLog
 
 _NOTICED = 0.05
 """A speed must change by this share before it is planned with, since that means new plans."""
+_DEAREST_BYTE, _DEAREST_COMPILING = 1e-7, 1e-4
+"""Timeouts grow with the costs, so one node's false report must not make them endless."""
 
 
 class ConditionsWatch:
@@ -95,7 +97,8 @@ class ConditionsWatch:
 
     def _note_costs(self, nodes: Iterable[Node], heartbeat: Heartbeat) -> None:
         if costs := heartbeat.costs:
-            measured = costs.machine, costs.cores, costs.byte, costs.compiling or USUAL_COMPILING
+            compiling = min(costs.compiling or USUAL_COMPILING, _DEAREST_COMPILING)
+            measured = costs.machine, costs.cores, min(costs.byte, _DEAREST_BYTE), compiling
             self._processors.update(dict.fromkeys(nodes, Processor(heartbeat.boot, *measured)))
 
     def _hear(self, heartbeat: Heartbeat) -> None:
