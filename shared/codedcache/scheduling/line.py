@@ -182,20 +182,16 @@ class LineMeter:
     def _many(self) -> _Sum:
         return self._sums[max(self._sums)]
 
-    @property
-    def _too_fast(self) -> bool:
-        return any(each.speed >= _FASTEST_LINE for each in self._sums.values())
-
     def _few(self) -> _Sum | None:
         """A sum of fewer servers that shows a line, being nearly that of the most."""
-        if not self._sums or self._too_fast:
+        if not self._sums or (many := self._many).speed >= _FASTEST_LINE:
             return None
-        many = self._many
         # The bar lies midway, by ratio, between a sum that stays and one that keeps in step.
         showing = (
             few
             for _, few in sorted(self._sums.items())
             if STEADY * few.senders <= many.senders
+            and few.speed < _FASTEST_LINE
             and many.speed < few.speed * math.sqrt(many.senders / few.senders)
         )
         return next(showing, None)
@@ -247,7 +243,7 @@ class LineMeter:
     def _steer(self, kind: int, sample: _Sum) -> None:
         """Begin or end a probe."""
         probe, many = self._probe, self._many
-        if self._few() or max(self._sums) == 1 or self._too_fast:
+        if self._few() or max(self._sums) == 1 or many.speed >= _FASTEST_LINE:
             self._probe, self._next_probe, self._pause = None, 0, _PROBE_SAMPLES
         elif probe:
             apart, probe.left = kind < max(self._sums), probe.left - self.scheduled
