@@ -12,12 +12,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, cycle
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 from benchmarks.namespaces import Namespaces
+from benchmarks.timing import wait_until
 from codedcache_cli.signals import signals_held
 
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -82,8 +84,8 @@ class Swarm:
             _tell_all({host: peers[host] for host in wanted}, lambda host: wanted[host].name)
             seconds, sent = time.perf_counter() - began, self.network.sent(homes) - sent
             for host, file in wanted.items():
-                if (self.scratch / host / file.name).read_bytes() != file.read_bytes():
-                    raise RuntimeError(f"libtorrent did not get {file.name}.")
+                # A peer can be seeding before its last writes have reached the file.
+                wait_until(partial(_same, self.scratch / host / file.name, file), 10)
         return seconds, sent
 
     def _contacts(self, host: str, wanted: Mapping[str, Path]) -> dict[str, list[str]]:
@@ -114,6 +116,10 @@ class Swarm:
                 with signals_held():
                     process.kill()
                     process.join()
+
+
+def _same(copy: Path, file: Path) -> bool:
+    return copy.read_bytes() == file.read_bytes()
 
 
 def _tell_all(peers: Mapping[str, Connection], message: Callable[[str], object]) -> None:
