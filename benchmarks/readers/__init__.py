@@ -53,6 +53,8 @@ def run(bench: Bench) -> dict[str, float]:
             first = rig.ours(next(reads), f"measuring {mbit} Mbit/s")
             results.setdefault("readers_first_seconds", first.mean)
             results |= medians_by_key([_turn(rig, mbit, next(reads)) for _ in range(turns)])
+            key = f"readers_{mbit}"
+            results[key] = results[f"{key}_nginx_seconds"] / results[f"{key}_seconds"]
     waits = [[results[f"readers_{m}{who}_seconds"] for m in TURNS] for who in ("", "_nginx")]
     draw(Path("build/readers.svg"), list(TURNS), *waits)
     return results
