@@ -26,4 +26,4 @@ def block_checksums(data: Data, first: int) -> bytes:
     """The checksums, end to end, of data that starts with the block numbered `first`."""
     view = memoryview(data)
     starts = enumerate(range(0, len(view), BLOCK), first)
-    return b"".join([xxh3_64_digest(view[at : at + BLOCK], n % (1 << 64)) for n, at in starts])
+    return b"".join([checksum(view[at : at + BLOCK], block) for block, at in starts])

@@ -117,6 +117,11 @@ class Loads(NamedTuple):
     processors: Mapping[Cores, float] = {}
     """The seconds for which it keeps them busy, where that is known."""
 
+    @property
+    def received(self) -> float:
+        """The bytes that reach the site's relay, over the line and from neighbours."""
+        return self.line + sum(n for j, n in self.senders.items() if isinstance(j, User))
+
     def scaled(self, factor: float) -> "Loads":
         senders = {j: load * factor for j, load in self.senders.items()}
         busy = {cores: seconds * factor for cores, seconds in self.processors.items()}

@@ -1,6 +1,5 @@
 """The next excerpt for a request that goes alone: one that the site has, or else a new one."""
 
-import math
 from collections.abc import Collection, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -41,9 +40,8 @@ class Choice(NamedTuple):
     @property
     def work(self) -> Work:
         """What its reader has to do. If nothing is sent, it fetches about the whole excerpt."""
-        size, sent = self.place.stop - self.place.start, self.loads.senders.items()
-        fetched = self.loads.line + sum(load for j, load in sent if isinstance(j, User))
-        return Work(fetched or size, size)
+        size = self.place.stop - self.place.start
+        return Work(self.loads.received or size, size)
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Excerpting:
     request: ScheduledRequest
     stretch: Stretch
     """What the request needs next."""
-    helped_below: float = math.inf
+    helped_below: float
     """A home that is at least this fast sends by itself; see `Gains.helped_below`."""
 
     @property

@@ -52,7 +52,7 @@ class Processors(NamedTuple):
         if not self.known:
             return loads
         moved: list[tuple[Node, float, float]] = [(j, n, 0) for j, n in loads.senders.items()]
-        relayed = loads.line + sum(n for j, n in loads.senders.items() if isinstance(j, User))
+        relayed = loads.received
         for user, work in users:
             moved.append((User(user), work.fetched + work.decoded, work.compiled))
             relayed += work.fetched

@@ -81,9 +81,6 @@ class Turns:
         self._sorted: list[Turn] = []
         self._company: dict[str, UserSet] = defaultdict(int)
         """By site, the users whose reads would be worth coding."""
-        self._homes: set[int] = set()
-        """The servers for which requests that go alone are waiting."""
-        self._helped_below: Callable[[str], float] = lambda site: math.inf
 
     def sort(self, requests: Iterable[ScheduledRequest], faults: Faults) -> None:
         self._sorted = list(self._turns(requests, faults))
@@ -142,12 +139,14 @@ class Turns:
                     else:
                         alone.append((round_key, request))
         calling = [request for _, request in alone if self._calls(request)]
-        self._homes = {request.opened.home for request in calling}
-        self._helped_below = cache(partial(self._speed_needing_no_help, calling))
+        homes = {request.opened.home for request in calling}
+        helped_below = cache(partial(self._helped_below, calling))
         for round_key, request in alone:
-            yield Turn([request], partial(self._plain_offers, round_key, request))
+            yield Turn(
+                [request], partial(self._plain_offers, round_key, request, homes, helped_below)
+            )
 
-    def _speed_needing_no_help(self, calling: list[ScheduledRequest], site: str) -> float:
+    def _helped_below(self, calling: list[ScheduledRequest], site: str) -> float:
         own = (request for request in calling if request.opened.site == site)
         return self._gains(site).helped_below(self._needs(own))
 
@@ -241,12 +240,18 @@ class Turns:
         return replace(issued, plan=course.plan, asked=course.asked, opening=opening)
 
     def _plain_offers(
-        self, round_key: RoundKey, request: ScheduledRequest, awaited: set[Link]
+        self,
+        round_key: RoundKey,
+        request: ScheduledRequest,
+        homes: set[int],
+        helped_below: Callable[[str], float],
+        awaited: set[Link],
     ) -> Iterator[Offer]:
         processors, user = self._processors(round_key.site), request.opened.user
         if processors.machine_of(user) in awaited:
             return
-        plan, busy = self._excerpting(round_key, request), self._homes | awaited
+        plan = self._excerpting(round_key, request, helped_below(round_key.site))
+        busy = homes | awaited
         if not plan.can_avoid(awaited, busy):
             return
         choice = plan.choose(busy)
@@ -304,11 +309,11 @@ class Turns:
             request.stretch = key, found
         return request.stretch[1]
 
-    def _excerpting(self, round_key: RoundKey, request: ScheduledRequest) -> Excerpting:
+    def _excerpting(
+        self, round_key: RoundKey, request: ScheduledRequest, helped_below: float = math.inf
+    ) -> Excerpting:
         around = self._store, round_key.network, self._site(round_key.site)
-        return Excerpting(
-            *around, request, self._stretch(request), self._helped_below(round_key.site)
-        )
+        return Excerpting(*around, request, self._stretch(request), helped_below)
 
 
 def _plannable_as_one(riders: Sequence[ScheduledRequest]) -> bool:

@@ -138,7 +138,7 @@ class Reader:
             if not (chunk := await self._node.kept.read(copy, self.offset, stop)):
                 return False
             if digest:
-                # Handing a chunk to a thread would cost half as much again as hashing it.
+                # A chunk is hashed in about a millisecond, which does not repay a thread.
                 digest.update(chunk)
                 last = self.offset + len(chunk) == self._stop
                 if last and digest.hexdigest() != self._file.sha256:

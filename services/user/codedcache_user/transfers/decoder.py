@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from codedcache.coding.caching import Unit
 from codedcache.coding.ndarrays import Bytes
@@ -12,6 +12,7 @@ from codedcache.coding.placement import Pattern, Span
 from codedcache.errors import CacheError, DamageError
 from codedcache.execution.inputs import Payload, free_scratch
 from codedcache.execution.receiving import Decoding, Receiver
+from codedcache.execution.shapes import Compiled
 from codedcache.identity import User
 from codedcache.planning.work import program_cost
 from codedcache.shelf import Worth
@@ -24,8 +25,6 @@ from codedcache_user.node import UserNode, return_freed_memory
 from codedcache_user.storage.cache import UnitReader
 from codedcache_user.transfers.inquiry import Inquiry
 from codedcache_user.transfers.verifier import Verifier
-
-Program = TypeVar("Program")
 
 
 class Verified(NamedTuple):
@@ -171,5 +170,5 @@ class Decoder:
         return error if reads else DamageError(str(error))
 
 
-def _timed(compile_it: Callable[[], Program], pattern: Pattern) -> Program:
+def _timed(compile_it: Callable[[], Compiled], pattern: Pattern) -> Compiled:
     return METER.compile(compile_it, program_cost(pattern))
