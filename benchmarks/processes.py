@@ -172,7 +172,7 @@ def wait_for_port(address: str, port: int) -> None:
             if probe.connect_ex((address, port)) == 0:
                 return
         time.sleep(0.05)
-    raise RuntimeError("nginx did not start.")
+    raise RuntimeError(f"Nothing listens at {address}:{port}.")
 
 
 def curl(wanted: Sequence[tuple[str, Path]], scratch: Path, *, hashing: bool = False) -> float:

@@ -140,7 +140,11 @@ class Rig:
             yield there
 
     def url(self, read: Read) -> str:
-        return f"{self._users[self.site, str(read.user)]}/files/{read.file}"
+        return f"{self.node(read.user)}/files/{read.file}"
+
+    def node(self, user: int) -> str:
+        """The URL of a user's node."""
+        return str(self._users[self.site, str(user)])
 
     def ours(self, queues: Queues, label: str = "ours") -> Run:
         downloads = self._downloads(queues, self.url)
@@ -270,8 +274,8 @@ def stocked(
 
 
 def _write(library: Path, files: Mapping[str, int | Path]) -> dict[str, int]:
-    library.mkdir(exist_ok=True)
     for name, source in files.items():
+        (library / name).parent.mkdir(parents=True, exist_ok=True)
         if isinstance(source, Path):
             shutil.copyfile(source, library / name)
         else:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
+from benchmarks import images
 from benchmarks.arrivals.rig import HOSTS, MIB, Bench
 from benchmarks.line import reads
 from benchmarks.line.network import Line, Lines
@@ -35,6 +36,8 @@ PARTS = {
     "long-small": Part(partial(reads.small_files, "long_small"), {SITE: Line(None, 0.6)}, MBIT),
     "lossy": Part(partial(reads.whole_files, "lossy", 16 * MIB), {SITE: _THIN._replace(loss=0.01)}),
     "narrow": Part(partial(reads.whole_files, "narrow", 4 * MIB), {SITE: _NARROW}),
+    "pulls": Part(images.pulls, {SITE: _THIN}),
+    "s3": Part(images.ranges, {SITE: _THIN}),
     "two-sites": Part(partial(reads.two_sites, "two_sites"), {SITE: _THIN, reads.SLOW: _NARROW}),
 }
 AT_LEAST = {
@@ -48,6 +51,7 @@ AT_LEAST = {
     "long_small": 2.5,
 }
 AT_MOST = {
+    **images.AT_MOST,
     "thin_lone_total": 0.82,
     "thin_together_total": 0.29,
     "thin_staggered_total": 0.55,

@@ -1,6 +1,6 @@
 """Making the store hold some files, with no transfer for those that it holds already."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from codedcache.client import Client, Progress
-from codedcache.errors import AuthError, CodedCacheError, UnavailableError
+from codedcache.errors import AuthError, CodedCacheError, DamageError, UnavailableError
 from codedcache.grouping import SmallFile, fits
 from codedcache.limits import MAX_GROUP_BYTES, MAX_PART_CHARACTERS
 from codedcache.uploading import storable_time, upload_body
@@ -32,6 +32,8 @@ class Tally:
     files: list[FileInfo] = field(default_factory=list)
     """The entries of all its files that are in the store, whether or not they were sent now."""
     stored: list[str] = field(default_factory=list)
+    staged: list[str] = field(default_factory=list)
+    """Those that are stored under spare names, which their entries in `files` have."""
     unchanged: list[str] = field(default_factory=list)
     deleted: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -90,10 +92,12 @@ class Storing:
         files: Mapping[str, Source],
         tally: Tally,
         listed: Iterable[FileInfo] | None = None,
+        spares: Mapping[str, str] = {},
     ) -> None:
         """Store the files, the largest first, so that each row gets files of similar size.
 
-        `listed` is what the store has of them, if the caller has just asked for that.
+        `listed` is what the store has of them, if the caller has just asked for that. One that has
+        changed is stored under its name in `spares`, if it has one there.
         """
         if listed is None:
             listed = client.files(_common_start(files)) if files else ()
@@ -105,54 +109,50 @@ class Storing:
             group = _Group(client, tally, advance)
             for name in sorted(files, key=lambda name: (-(files[name].size or 0), name)):
                 with tally.going_on(name, "stored"):
-                    self._store(client, name, files[name], present.get(name), group)
+                    self._store(client, name, files[name], present, spares.get(name), group)
             group.send()
         if tally.unchanged:
             say(f"Unchanged, and not sent: {len(tally.unchanged):,}.")
 
-    def send(
+    def _store(
         self,
         client: Client,
         name: str,
         source: Source,
-        progress: Progress | None = None,
-        sha256: str | None = None,
-    ) -> FileInfo:
-        """Store one file, whatever its name has now. `sha256` is its hash, if that is known."""
-        put = partial(client.put, name, weight=self.weights.get(name), progress=progress)
-        if isinstance(source.where, Path) and not sha256:
-            return put(source.where)
-        put = partial(put, sha256=lambda: sha256 or source.sha256())
-        put = partial(put, modified=storable_time(source.modified))
-        if isinstance(source.where, Path):
-            return put(source.where)
-        with source.open() as file:
-            return put(file, size=source.size)
-
-    def _store(
-        self, client: Client, name: str, source: Source, old: FileInfo | None, group: "_Group"
+        present: Mapping[str, FileInfo],
+        spare: str | None,
+        group: "_Group",
     ) -> None:
         weight, time, tally = self.weights.get(name), storable_time(source.modified), group.tally
-        same_time = bool(old and time is not None and abs(old.modified - time) < _SAME_TIME)
-        quick = same_time and self.trust_times and not self.checksum and source.size is not None
-        sha256 = None
-        if old and source.size in (old.size, None):
-            sha256 = old.sha256 if quick else source.sha256()
-        if old and sha256 == old.sha256:
-            time = time if self.trust_times and not same_time else None
-            if not self.dry_run and (time is not None or weight not in (None, old.weight)):
-                old = client.amend(name, weight=weight, modified=time)
-            group.advance(source.size or 0)
-            tally.files.append(old)
-            tally.unchanged.append(name)
-        elif self.dry_run:
+        own, sha256 = present.get(name), source.digest
+        if own and spare and weight is None:
+            weight = own.weight
+        # An earlier run may have left it under its spare name.
+        for old in filter(None, (own, None if self.dry_run else present.get(spare or ""))):
+            same_time = time is not None and abs(old.modified - time) < _SAME_TIME
+            quick = same_time and self.trust_times and not self.checksum and source.size is not None
+            if source.size not in (old.size, None):
+                continue
+            if not (quick or sha256):
+                sha256 = source.sha256()
+            if sha256 in (None, old.sha256):
+                time = time if self.trust_times and not same_time else None
+                amended = time is not None or weight not in (None, old.weight)
+                wanted = amended and not self.dry_run
+                tally.files.append(
+                    client.amend(old.name, weight=weight, modified=time) if wanted else old
+                )
+                (tally.unchanged if old is own else tally.staged).append(name)
+                group.advance(source.size or 0)
+                return
+        if self.dry_run:
             tally.stored.append(name)
         elif source.size is not None and source.size <= _SMALL:
-            group.add(SmallFile(name, _content(source), weight, time))
+            group.add(name, source, SmallFile(spare or name, _content(source), weight, time))
         else:
             group.send()
-            tally.files.append(self.send(client, name, source, group.advance, sha256))
-            tally.stored.append(name)
+            put = partial(client.put, spare or name, weight=weight, progress=group.advance)
+            _count(tally, name, source, _send(put, source, sha256))
 
 
 class _Group:
@@ -160,28 +160,47 @@ class _Group:
 
     def __init__(self, client: Client, tally: Tally, advance: Progress) -> None:
         self._client, self.tally, self.advance = client, tally, advance
-        self._files: list[SmallFile] = []
+        self._waiting: list[tuple[str, Source, SmallFile]] = []
         self._size = 0
 
-    def add(self, file: SmallFile) -> None:
-        if not fits(file, len(self._files), self._size):
+    def add(self, name: str, source: Source, file: SmallFile) -> None:
+        """`file` has the name that it is stored under, which may be a spare one."""
+        if not fits(file, len(self._waiting), self._size):
             self.send()
-        self._files.append(file)
+        self._waiting.append((name, source, file))
         self._size += len(file.content)
 
     def send(self) -> None:
-        files, size, self._files, self._size = self._files, self._size, [], 0
+        waiting, size, self._waiting, self._size = self._waiting, self._size, [], 0
         try:
-            outcomes = self._client.put_many(files)
+            outcomes = self._client.put_many([file for *_, file in waiting])
         except CodedCacheError as error:
-            outcomes = {file.name: error for file in files}
-        for name, *_ in files:
+            outcomes = {file.name: error for *_, file in waiting}
+        for name, source, file in waiting:
             with self.tally.going_on(name, "stored"):
-                if isinstance(outcome := outcomes[name], CodedCacheError):
+                if isinstance(outcome := outcomes[file.name], CodedCacheError):
                     raise outcome
-                self.tally.files.append(outcome)
-                self.tally.stored.append(name)
+                _count(self.tally, name, source, outcome)
         self.advance(size)
+
+
+def _send(put: Callable[..., FileInfo], source: Source, sha256: str | None) -> FileInfo:
+    """Store one large file with `Client.put`. `sha256` is its hash, if that is known."""
+    if isinstance(source.where, Path) and not sha256:
+        return put(source.where)
+    put = partial(put, sha256=lambda: sha256 or source.sha256())
+    put = partial(put, modified=storable_time(source.modified))
+    if isinstance(source.where, Path):
+        return put(source.where)
+    with source.open() as file:
+        return put(file, size=source.size)
+
+
+def _count(tally: Tally, name: str, source: Source, stored: FileInfo) -> None:
+    if source.digest not in (None, stored.sha256):
+        raise DamageError(f"{source.where} is damaged, since its SHA-256 is not the one stated.")
+    tally.files.append(stored)
+    (tally.stored if stored.name == name else tally.staged).append(name)
 
 
 def _common_start(names: Collection[str]) -> str:

@@ -18,6 +18,7 @@ from codedcache_cli.commands import (
     files,
     members,
     operating,
+    readers,
     replaying,
     studies,
 )
@@ -60,6 +61,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
 """The commands in the order of the help, each with the example that ends its own."""
 for _command, _example in _EXAMPLES.items():
     app.command(epilog=f"\b\nExample:\n  codedcache {_example}")(_command)
+app.add_typer(readers.readers, name="readers")
 app.add_typer(members.users, name="users")
 app.add_typer(members.servers, name="servers")
 

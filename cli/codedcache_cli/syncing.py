@@ -3,53 +3,72 @@
 A stored file that the source lacks is a *stray*. None is deleted on doubt: as with rsync, nothing
 is deleted once anything has failed, since that may be why a file was not seen. Nor is one deleted
 before what replaces it is in the store.
+
+Some files cannot simply be stored under their own names: one that takes the place of a folder, or
+the reverse, and those that `publishing` holds back. Each is *staged* under a spare name. Once all
+is stored, a *switch* gives them their own names and deletes the strays, in one step.
 """
 
-import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from codedcache.client import Client
 from codedcache.errors import UsageError
-from codedcache.names import folder_prefix, folders_of
+from codedcache.names import OWN_FOLDER, folders_of
+from codedcache.wire.groups import Switch
 from codedcache_cli.library import Storing, Tally
 from codedcache_cli.progress import say
+from codedcache_cli.publishing import is_published, superseded
 from codedcache_cli.reports import printable
 from codedcache_cli.sources.entries import Source, UnreadableError
 from codedcache_cli.sources.patterns import Patterns
 from codedcache_cli.sources.walk import Found
 
+_STAGE = f"{OWN_FOLDER}incoming/"
+"""A spare name is the file's own path under this, so a run that is repeated need not send it."""
 
-def sync(
-    client: Client, found: Found, name: str | None, storing: Storing, deleting: Patterns | None
-) -> Tally:
-    """Store what was found under the folder `name`.
+
+def sync(client: Client, found: Found, storing: Storing, deleting: Patterns | None) -> Tally:
+    """Store what was found.
 
     With `deleting`, the strays that its patterns do not protect are deleted too.
     """
-    prefix, tally = folder_prefix(name or ""), Tally()
+    prefix, stage, tally = found.prefix, found.prefix + _STAGE, Tally()
     tally.note(found)
     listed = client.files(prefix)
-    absent = [info.name for info in listed if info.name not in found.files]
+    files = {name: file for name, file in found.files.items() if not name.startswith(stage)}
+    left = {info.name for info in listed if info.name.startswith(stage)}
+    absent = [info.name for info in listed if info.name not in files and info.name not in left]
     unprotected = [n for n in absent if deleting and not deleting.protect(n[len(prefix) :])]
-    if unprotected and not (found.files or found.problems):
+    if unprotected and not (files or found.problems):
         raise UsageError(
             "The source holds no files, as a disk that is not mounted would. To delete them all, "
             "use `codedcache rm -r`."
         )
     strays = _surely_gone(unprotected, found, prefix, tally)
+    strays |= superseded(found, listed, strays)
     # A file with something in its way that must stay is tried with the rest, and refused.
-    waiting = {new: old for new, old in _in_the_way(found.files, absent).items() if old <= strays}
-    unblocked = {new: file for new, file in found.files.items() if new not in waiting}
-    storing.run(client, unblocked, tally, listed)
-    if waiting and not tally.problems:
-        blocking = sorted(set().union(*waiting.values()))
-        _replace(client, blocking, {n: found.files[n] for n in waiting}, prefix, storing, tally)
-    for new in sorted(waiting.keys() - tally.stored):
-        say(printable(f"{new} was not stored."))
-    strays -= set(tally.deleted)
-    if tally.problems and strays:
-        say("Nothing more is deleted, since something was left out.")
+    waiting = {new for new, old in _in_the_way(files, absent).items() if old <= strays}
+    spares = {n: stage + n[len(prefix) :] for n in files if n in waiting or is_published(n)}
+    unwanted = sorted(left.difference(spares.values()))
+    delete(client, unwanted, Tally(problems=tally.problems), dry_run=storing.dry_run)
+    storing.run(client, files, tally, listed, spares)
+    staged = {spares[name]: name for name in tally.staged}
+    left = left.difference(unwanted, staged)
+    if tally.problems:
+        for name in tally.staged:
+            say(printable(f"{name} was not stored."))
+        if strays:
+            say("Nothing more is deleted, since something was left out.")
+    elif not storing.dry_run and (staged or left or any(map(is_published, strays))):
+        # Another run may have changed what this one has found to be in order.
+        own = {*spares, *staged}
+        expected = {info.name: info.sha256 for info in tally.files if info.name in own}
+        order = Switch(renamed=staged, deleted=[*strays, *left], expected=expected)
+        tally.files = [info for info in tally.files if info.name not in staged]
+        tally.files += client._switch(order)
+        tally.stored += tally.staged
+        tally.deleted += sorted(strays)
     else:
         delete(client, sorted(strays), tally, dry_run=storing.dry_run)
     return tally
@@ -91,35 +110,3 @@ def _in_the_way(files: Mapping[str, Source], absent: Sequence[str]) -> dict[str,
         for old in stored.intersection(folders_of(new)):
             blocking[new].add(old)
     return blocking
-
-
-def _replace(
-    client: Client,
-    old: Sequence[str],
-    new: Mapping[str, Source],
-    prefix: str,
-    storing: Storing,
-    tally: Tally,
-) -> None:
-    """Put files in the place of those that block them.
-
-    The store cannot hold both under their own names. So each new file is first stored under a spare
-    name, which stays until the file has its own. One that is left behind is a stray to the next
-    run.
-    """
-    folder, spares = f"{prefix}.codedcache-{secrets.token_hex(4)}", {}
-    for number, (name, file) in enumerate(() if storing.dry_run else new.items()):
-        with tally.going_on(name, "stored"):
-            spares[name] = storing.send(client, f"{folder}/{number}", file).name
-        if tally.problems:
-            break
-    if not tally.problems:
-        delete(client, old, tally, dry_run=storing.dry_run)
-        storing.run(client, new, tally)
-    stored = set(tally.stored)
-    for name, spare in spares.items():
-        if tally.deleted and name not in stored:
-            say(printable(f"The content of {name} is kept as {spare}."))
-        else:
-            with tally.going_on(spare, "deleted"):
-                client.remove(spare)

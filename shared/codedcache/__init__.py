@@ -31,7 +31,9 @@ The modules beside them are small, but for the first:
     limits.py     the limits on input
     names.py      the names of files and slots
     units.py      sizes, speeds and hours as text
-    tokens.py     the operator's token and the users'
+    tokens.py     the operator's token, the users' and the readers'
+    oci.py        container images as files of the store
+    models.py     Hugging Face models as files of the store
     checksums.py  the checksums of blocks
     disk.py       writes that survive a crash, and format versions
     shelf.py      what a full spool drops

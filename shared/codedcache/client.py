@@ -30,8 +30,9 @@ from codedcache.transport import http_client
 from codedcache.uploading import Progress as Progress
 from codedcache.uploading import upload_body
 from codedcache.wire import api
-from codedcache.wire.groups import Group, Member, Stored
+from codedcache.wire.groups import Group, Member, Stored, Switch
 from codedcache.wire.problems import error_from, invalid, tls_fault
+from codedcache.wire.readers import NewReader, ReaderInfo, ReaderOrder
 from codedcache.wire.traffic import TrafficReport
 
 Answer = TypeVar("Answer")
@@ -154,6 +155,10 @@ class Client:
         order = _order(api.Move, old=check_name(old), new=check_name(new))
         return self._call(api.Moved, "POST", "/moves", _LONG, json=order).files
 
+    def _switch(self, order: Switch) -> list[api.FileInfo]:
+        """For `sync`, and not public."""
+        return self._call(list[api.FileInfo], "POST", "/switches", _LONG, json=order.model_dump())
+
     def amend(
         self, name: str, *, weight: float | None = None, modified: float | None = None
     ) -> api.FileInfo:
@@ -175,8 +180,7 @@ class Client:
                 return found
 
     def remove(self, name: str) -> None:
-        with self._open("DELETE", f"{self._url}/v1/files/{url_path(name)}", "coordinator", _LONG):
-            pass
+        self._send("DELETE", f"/files/{url_path(name)}", _LONG)
 
     def place(
         self,
@@ -205,8 +209,7 @@ class Client:
         return self._call(api.PinStatus, "PUT", _pin_path(name))
 
     def unpin(self, name: str) -> None:
-        with self._open("DELETE", f"{self._url}/v1{_pin_path(name)}", "coordinator", _QUICK):
-            pass
+        self._send("DELETE", _pin_path(name))
 
     def deliver(
         self,
@@ -287,12 +290,23 @@ class Client:
 
     def retire_user(self, user: int) -> None:
         """Stop listing, filling and serving a user, until `restore_user`."""
-        with self._open("DELETE", f"{self._url}/v1/users/{user}", "coordinator", _QUICK):
-            pass
+        self._send("DELETE", f"/users/{user}")
 
     def restore_user(self, user: int) -> None:
-        with self._open("PUT", f"{self._url}/v1/users/{user}", "coordinator", _QUICK):
-            pass
+        self._send("PUT", f"/users/{user}")
+
+    def add_reader(
+        self, name: str, *, folders: Sequence[str] = (), expires: float | None = None
+    ) -> NewReader:
+        """Make a token that can only read: `folders` or else all, until the time `expires`."""
+        order = _order(ReaderOrder, name=name, folders=folders, expires=expires)
+        return self._call(NewReader, "POST", "/readers", json=order)
+
+    def readers(self) -> list[ReaderInfo]:
+        return self._call(list[ReaderInfo], "GET", "/readers")
+
+    def remove_reader(self, name: str) -> None:
+        self._send("DELETE", f"/readers/{url_path(name)}")
 
     def add_server(self, name: str) -> api.StoreInfo:
         """Grow a raid store of whole files by the data server with the next free letter."""
@@ -301,6 +315,11 @@ class Client:
     def recover(self) -> api.RecoveryReport:
         """Rebuild the coordinator's catalogue from the storage servers."""
         return self._call(api.RecoveryReport, "POST", "/recovery", _LONG)
+
+    def _send(self, method: str, path: str, timeout: httpx.Timeout = _QUICK) -> None:
+        """Make a request of the coordinator whose answer has no body."""
+        with self._open(method, f"{self._url}/v1{path}", "coordinator", timeout):
+            pass
 
     def _have(self, contents: list[tuple[int, str | None]]) -> list[bool]:
         return self._call(list[bool], "POST", "/contents", json={"contents": contents})

@@ -9,6 +9,8 @@ from urllib.parse import quote
 from codedcache.errors import TooLargeError, UsageError
 from codedcache.limits import MAX_NAME_CHARACTERS, MAX_PART_CHARACTERS
 
+OWN_FOLDER = ".codedcache/"
+"""Where `sync` keeps files of its own, within the folder that it stores to."""
 _PART_BYTES, _PATH_BYTES = 255, 3000
 """What Linux allows between two slashes; and in all, leaving room for the folder above."""
 

@@ -1,4 +1,8 @@
-"""A cluster has one secret, the operator's token. The users' token is derived from it."""
+"""A cluster has one secret, the operator's token.
+
+The users' token is derived from it, and each reader's from the users'. No token reveals the one
+that it is derived from.
+"""
 
 import hashlib
 import hmac
@@ -8,7 +12,7 @@ from pathlib import Path
 
 from codedcache.errors import UsageError
 
-_USER_PREFIX = "user-"
+_USER_PREFIX, _READER_PREFIX = "user-", "reader-"
 _MIN_LENGTH = 16
 
 
@@ -24,7 +28,24 @@ def user_token(token: str) -> str:
     """The users' token, given it or the operator's. It does not reveal the operator's."""
     if is_user_token(token):
         return token
-    return _USER_PREFIX + hmac.new(token.encode(), b"user", hashlib.sha256).hexdigest()[:48]
+    return _USER_PREFIX + _derived(token, "user")
+
+
+def looks_like_reader_token(token: bytes) -> bool:
+    return token.startswith(_READER_PREFIX.encode())
+
+
+def reader_token(token: str, name: str, salt: str) -> str:
+    """A reader's token, given the users' or the operator's.
+
+    S3's signatures can be checked only with the secret itself, so a stored hash would not do.
+    Deriving it lets a node check them although nothing stores it.
+    """
+    return _READER_PREFIX + _derived(user_token(token), f"reader {name} {salt}")
+
+
+def _derived(token: str, purpose: str) -> str:
+    return hmac.new(token.encode(), purpose.encode(), hashlib.sha256).hexdigest()[:48]
 
 
 def load_token(token: str | None, file: Path | None) -> str:

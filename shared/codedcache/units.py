@@ -1,10 +1,11 @@
-"""Sizes, speeds, hours and cache shares, as people type them and as we print them.
+"""Sizes, speeds, times and cache shares, as people type them and as we print them.
 
 `kB`, `MB` and `GB` are powers of 1000, and `KiB`, `MiB` and `GiB` powers of 1024. Letter case and
 spaces do not matter, and a comma may be the decimal mark. Text with two likely readings is refused.
 """
 
 import re
+from datetime import datetime, timedelta
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -20,6 +21,15 @@ _SPEED_UNIT = re.compile(
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?P<mark>[.,'_ ])[0-9]{3}(?:(?P=mark)[0-9]{3})*")
 _TIME = r"([0-9]{1,2})(?:[:.h]?([0-9]{2})(?::00)?|h)? ?(?:([ap])\.?m\.?)?"
 _HOURS = re.compile(f"{_TIME} ?(?:[-‐‑‒–—−]|to) ?{_TIME}", re.IGNORECASE)
+_SPANS = {
+    "s|sec(ond)?s?": 1,
+    "min(ute)?s?": 60,
+    "h|h(ou)?rs?": 3600,
+    "d|days?": 86400,
+    "w|weeks?": 7 * 86400,
+    "y|years?": 365 * 86400,
+}
+"""The seconds in each unit. A bare `m` could be minutes or months."""
 _LONGEST_TEXT = 64
 """The most characters that a quantity may have, and that an error quotes."""
 _LEAST_SHARE = 100e3 / 8
@@ -54,6 +64,29 @@ def parse_hours(text: str) -> Hours:
     if minutes[0] % 1440 == minutes[1] or minutes[0] == minutes[1]:
         raise UsageError(f"The hours {shown} end as they begin; leave them out to allow all day.")
     return Hours(*minutes)
+
+
+def parse_expiry(text: str, now: float) -> float:
+    """A time, given as a span from `now` such as `30d`, or as a date such as `2030-06-30`.
+
+    A date alone means the end of that day. Without a zone, the time is this machine's.
+    """
+    shown, tidy = repr(text[:_LONGEST_TEXT]), " ".join(text.split())
+    unknown = UsageError(
+        f"{shown} is not a span or a date; write it like 90min, 12h, 30d, 2w, 1y or 2030-06-30."
+    )
+    if re.match("[0-9]{4}-", tidy):
+        try:
+            alone = len(tidy) == len("2030-06-30")
+            return (datetime.fromisoformat(tidy.upper()) + timedelta(days=alone)).timestamp()
+        except (ValueError, OverflowError):
+            raise unknown from None
+    number, unit = _quantity(text, "span or a date", "30d or 2030-06-30")
+    if not (
+        seconds := next((s for form, s in _SPANS.items() if re.fullmatch(form, unit.lower())), 0)
+    ):
+        raise unknown
+    return now + float(number * seconds)
 
 
 def parse_size(text: str) -> int:

@@ -206,12 +206,12 @@ def test_a_users_node_is_a_source(cluster, run, folder, monkeypatch):
     assert (status, user_token(cluster.token) in errors) == (1, False)
 
 
-@pytest.mark.parametrize("failing", range(4))
+@pytest.mark.parametrize("failing", range(3))
 def test_nothing_is_deleted_before_its_replacement_is_stored(
     cluster, run, folder, monkeypatch, failing
 ):
     run("sync", folder)
-    old = {file.sha256 for file in cluster.client.files()}
+    old = entries(cluster)
     (folder / "a.mp4").unlink()
     shutil.rmtree(folder / "clips")
     write(folder / "a.mp4" / "now a folder", b"new")
@@ -228,12 +228,17 @@ def test_nothing_is_deleted_before_its_replacement_is_stored(
         refused = {file.name: DiskFullError("The disk is full.") for file in files}
         return refused | put_many(client, taken)
 
+    def switch(*_):
+        raise DiskFullError("The disk is full.")
+
     with monkeypatch.context() as patch:
+        patch.setattr(Client, "_switch", switch)
         patch.setattr(Client, "put", put)
         patch.setattr(Client, "put_many", put_many)
         assert run("sync", folder, "--delete")[0] == 1
-    left = cluster.client.files()
-    assert {file.sha256 for file in left} == old or {3, 10} <= {file.size for file in left}
+    left = entries(cluster)
+    assert {n: file for n, file in left.items() if not n.startswith(".codedcache/")} == old
+    assert len(left) == len(old) + failing
     assert run("sync", folder, "--delete")[0] == 0
     audit(cluster, tree(folder))
 

@@ -26,7 +26,7 @@ from tests.trust.readers import Reader
 NAMES = [f"folder/file {number}" for number in range(9)]
 SIZES = [0, 1, 5000, BLOCK, BLOCK + 1, 100_000, 120_000, 150_000, 200_000, 1_100_000, 2_500_000]
 USERS = [1, 2, 3]
-SPARE = "/.codedcache-"
+SPARE = "/.codedcache/"
 """In the name of a copy that `sync` keeps until a file has its own name."""
 
 
@@ -109,7 +109,12 @@ class Model:
             touched.update(file.name for file in files)
             return self.client.put_many(files)
 
+        def switch(order):
+            touched.update(order.renamed, order.renamed.values(), order.deleted)
+            return self.client._switch(order)
+
         changes = {verb: noting(getattr(self.client, verb)) for verb in ("put", "amend", "remove")}
+        changes["_switch"] = switch
         client = SimpleNamespace(files=self.client.files, put_many=put_many, **changes)
 
         def run():
@@ -117,7 +122,7 @@ class Model:
                 redirect_stderr(io.StringIO()),
                 finding(str(folder / "folder"), "folder", Patterns()) as found,
             ):
-                done = sync(client, found, "folder", Storing({}, trust_times=True), Patterns())
+                done = sync(client, found, Storing({}, trust_times=True), Patterns())
             if done.problems:
                 raise CodedCacheError(" ".join(done.problems))
             return True

@@ -57,6 +57,7 @@ def test_the_wrong_token_is_refused_before_the_body_is_asked_for(cluster, node, 
 def test_only_the_routes_that_need_a_large_body_take_one(cluster, node):
     large = {"PUT /v1/files/a", "POST /v1/placement", "POST /v1/deliveries", "POST /v1/nodes"}
     large |= {"POST /v1/sites/a/feed", "POST /v1/sites/a/report", "POST /v1/groups"}
+    large |= {"POST /v1/switches"}
     token = cluster.token if node == "coordinator" else cluster.users
     fields = f"Content-Length: {limits.MAX_SMALL_BODY_BYTES + 1}", "Expect: 100-continue"
     for method, _, path in routes(cluster, node):

@@ -52,9 +52,15 @@ def put(
 
 
 def sync(
-    source: Annotated[str, Argument(metavar="SOURCE", help="A folder, or a URL.")],
+    source: Annotated[
+        str,
+        Argument(metavar="SOURCE", help="A folder, or a URL such as s3://…, docker://… or hf://…."),
+    ],
     name: Annotated[
-        str | None, Option(metavar="PREFIX", help="The folder of the store.  [default: its top]")
+        str | None,
+        Option(
+            metavar="PREFIX", help="The folder of the store.  [default: its top, or oci/… or hf/…]"
+        ),
     ] = None,
     delete: Annotated[bool, Option("--delete", help="Delete what the source lacks.")] = False,
     exclude: Annotated[
@@ -71,7 +77,7 @@ def sync(
     as_json: o.Json = False,
 ) -> None:
     """Make the store match a folder or a URL, sending only what has changed."""
-    from codedcache_cli import reports, syncing
+    from codedcache_cli import publishing, reports, syncing
     from codedcache_cli.library import Storing
     from codedcache_cli.sources.patterns import Patterns
     from codedcache_cli.sources.walk import finding
@@ -79,11 +85,12 @@ def sync(
 
     patterns = Patterns(exclude or ())
     with finding(source, name, patterns) as found:
+        publishing.complete(found)
         storing = Storing(weights_for(weights, found.files), True, checksum, dry_run)
         with o.connect(state, url) as client:
-            tally = syncing.sync(client, found, name, storing, patterns if delete else None)
+            tally = syncing.sync(client, found, storing, patterns if delete else None)
     if as_json:
-        done = {key: value for key, value in vars(tally).items() if key != "files"}
+        done = {key: value for key, value in vars(tally).items() if key not in ("files", "staged")}
         reports.print_json(done | {"dry_run": dry_run})
     else:
         verbs = ("would store", "would delete") if dry_run else ("stored", "deleted")

@@ -7,13 +7,13 @@ from typer import Argument, Typer
 from codedcache_cli import options as o
 
 
-def _group(summary: str, example: str) -> Typer:
+def group(summary: str, example: str) -> Typer:
     epilog = f"\b\nExample:\n  codedcache {example} --state ~/cluster"
     return Typer(help=summary, epilog=epilog, no_args_is_help=True, rich_markup_mode=None)
 
 
-users = _group("Retire a user, or take one back.", "users remove 3")
-servers = _group("Add a data server.", "servers add E")
+users = group("Retire a user, or take one back.", "users remove 3")
+servers = group("Add a data server.", "servers add E")
 User = Annotated[int, Argument(metavar="K")]
 
 

@@ -4,9 +4,11 @@ A source hides no failure. Whatever it cannot list, describe or read raises `Unr
 """
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -27,8 +29,12 @@ class Source:
     """None if the source does not say."""
     modified: float | None
     open: Callable[[], AbstractContextManager[IO[bytes]]]
+    digest: str | None = None
+    """The SHA-256 that it must have, if the source states one. It is then compared unread."""
 
     def sha256(self) -> str:
+        if self.digest:
+            return self.digest
         digest = hashlib.sha256()
         with self.open() as file:
             while chunk := file.read(1 << 20):
@@ -63,6 +69,18 @@ class Entry(NamedTuple):
 
     name: str
     examine: Callable[[], Thing]
+
+
+def folder_of(where: str, files: Mapping[str, Source]) -> Folder:
+    """A folder with files that are known already, by their paths within it."""
+    own = {path: file for path, file in files.items() if "/" not in path}
+    below: dict[str, dict[str, Source]] = defaultdict(dict)
+    for path in files.keys() - own.keys():
+        first, _, rest = path.partition("/")
+        below[first][rest] = files[path]
+    entries = [Entry(name, partial(own.__getitem__, name)) for name in own]
+    entries += (Entry(name, partial(folder_of, f"{where}/{name}", below[name])) for name in below)
+    return Folder(where, where, lambda: entries)
 
 
 @contextmanager

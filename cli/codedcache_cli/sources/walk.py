@@ -5,16 +5,17 @@ for everything that it does not take: it is excluded, or skipped with a notice, 
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 
+from codedcache import models, oci
 from codedcache.errors import UsageError
 from codedcache.names import check_name, folder_prefix
-from codedcache_cli.sources import local, private, remote, web
+from codedcache_cli.sources import hub, local, private, registry, remote, web
 from codedcache_cli.sources.entries import Entry, Folder, Skipped, Source, Thing, UnreadableError
 from codedcache_cli.sources.patterns import Patterns
 
@@ -27,6 +28,8 @@ class Found:
     end.
     """
 
+    prefix: str = ""
+    """What the names of a folder's files begin with."""
     files: dict[str, Source] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -35,6 +38,15 @@ class Found:
     """The names that those things would have had in the store."""
     hides: Callable[[str], bool] = lambda _: True
     """Whether the source may have a file at this path within it, which the walk has not seen."""
+    commit: str | None = None
+    """If the source is a model on the Hub, the commit that these files are of."""
+
+    @contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except UnreadableError as error:
+            self.problems.append(str(error))
 
 
 def find_files(paths: Sequence[Path], name: str | None = None) -> Found:
@@ -50,7 +62,7 @@ def find_files(paths: Sequence[Path], name: str | None = None) -> Found:
             what = "is not a regular file" if path.exists() else "does not exist"
             raise UsageError(f"{path} {what}; name a file or a folder of files.")
         own = (name or "") + path.name if name is None or name.endswith("/") else name
-        with walk.noting_failure():
+        with walk.found.noting_failure():
             thing = local.examine(path)
             walk.start(thing, check_name(own) if name and not isinstance(thing, Folder) else own)
     return walk.found
@@ -58,22 +70,36 @@ def find_files(paths: Sequence[Path], name: str | None = None) -> Found:
 
 @contextmanager
 def finding(source: str, name: str | None, patterns: Patterns) -> Iterator[Found]:
-    """The files in a folder or under a URL, named under `name`, to be read within the block."""
-    opened: AbstractContextManager[Entry]
-    if "://" not in source or Path(source).exists():
-        if not Path(source).is_dir():
-            raise UsageError(
-                f"{source} is not a folder; name one, or a URL such as s3://bucket/films."
+    """The files in a folder or under a URL, named under `name`, to be read within the block.
+
+    Without a `name`, an image or a model goes where its front looks, and all else to the top.
+    """
+    with ExitStack() as stack:
+        home, commit = "", None
+        if "://" not in source or Path(source).exists():
+            if not Path(source).is_dir():
+                raise UsageError(
+                    f"{source} is not a folder; name one, or a URL such as s3://bucket/films."
+                )
+            top = Entry("", partial(local.examine, Path(source)))
+        elif source.lower().startswith(("http://", "https://")):
+            top = stack.enter_context(web.top(source))
+        elif source.lower().startswith("docker://"):
+            image = stack.enter_context(registry.image(source))
+            top, home = Entry("", lambda: image.files), oci.ROOT + image.repository
+        elif hub.names_model(source):
+            model = stack.enter_context(hub.model(source))
+            top, home, commit = (
+                Entry("", lambda: model.files),
+                models.ROOT + model.name,
+                model.commit,
             )
-        opened = nullcontext(Entry("", partial(local.examine, Path(source))))
-    elif source.lower().startswith(("http://", "https://")):
-        opened = web.top(source)
-    else:
-        opened = nullcontext(remote.top(source))
-    with opened as top:
-        walk = _Walk(prefix := folder_prefix(name or ""), patterns)
+        else:
+            top = remote.top(source)
+        walk = _Walk(prefix := folder_prefix(home if name is None else name), patterns)
         if isinstance(thing := top.examine(), Folder) or not patterns.protect(top.name):
             walk.start(thing, prefix + top.name)
+        walk.found.commit = commit
         yield walk.found
 
 
@@ -81,7 +107,7 @@ class _Walk:
     """Collects into `found` the files of sources, whose names in the store begin with `prefix`."""
 
     def __init__(self, prefix: str, patterns: Patterns) -> None:
-        self.found, self._prefix, self._patterns = Found(), prefix, patterns
+        self.found, self._prefix, self._patterns = Found(prefix), prefix, patterns
         self._waiting: list[tuple[Folder, str, frozenset[Hashable]]] = []
         """Folders, each with its path in the source and the identities of those above it."""
 
@@ -93,15 +119,8 @@ class _Walk:
         self.found.hides = top.hides
         self._waiting.append((top, "", frozenset()))
         while self._waiting:
-            with self.noting_failure():
+            with self.found.noting_failure():
                 self._enter(*self._waiting.pop())
-
-    @contextmanager
-    def noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except UnreadableError as error:
-            self.found.problems.append(str(error))
 
     def _enter(self, folder: Folder, within: str, above: frozenset[Hashable]) -> None:
         name = (self._prefix + within).removesuffix("/")
@@ -118,7 +137,7 @@ class _Walk:
         for last, namesakes in groupby(entries, attrgetter("name")):
             path = within + last
             wanted = {k for k in (True, False) if not self._patterns.exclude(path, folder=k)}
-            with self.noting_failure():
+            with self.found.noting_failure():
                 things = [entry.examine() for entry in namesakes] if wanted else []
                 for thing in self._reconciled(things, wanted):
                     if isinstance(thing, Folder):

@@ -26,7 +26,7 @@ from codedcache_coordinator.cluster.status import describe, status
 from codedcache_coordinator.dashboard import pages
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
-from codedcache_coordinator.routes import RULES, files, members, operating, pins, placement
+from codedcache_coordinator.routes import RULES, files, members, operating, pins, placement, readers
 from codedcache_coordinator.routes import sites as site_routes
 from codedcache_coordinator.serving import Serving
 from codedcache_coordinator.settings import Settings
@@ -79,7 +79,12 @@ def build(settings: Settings, url: str) -> FastAPI:
     serving = Serving(policy, settings.window, settings.patience, *shared)
     sites = Sites(settings.patience, database, catalogue, servers)
     placing = PlacingEverywhere(database, nodes, serving.placing, sites)
-    orders = lambda: serving.deliveries.window, lambda: placing.latest, serving.pins
+    orders = (
+        lambda: serving.deliveries.window,
+        lambda: placing.latest,
+        serving.pins,
+        serving.readers,
+    )
     serving.usage.reported = sites.counts
     feeds = Feeds(policy, sites, catalogue, nodes, servers, protection, *orders)
     metrics.register(SiteGauges(sites.statuses))
@@ -166,6 +171,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         files.router(catalogue, serving.usage, uploads, partial(measured, settings.data_dir, disk)),
         placement.router(serving.placing, placing),
         pins.router(serving.pins, pin_statuses),
+        readers.router(serving.readers, settings.operator_secret),
         members.router(database, admission, nodes, serving.segment_log, sites),
         operating.router(
             janitor,

@@ -49,6 +49,7 @@ from codedcache_coordinator.delivering.traffic import TrafficWatch
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database
 from codedcache_coordinator.records.read_counts import SavedCounts
+from codedcache_coordinator.records.readers import Readers
 from codedcache_coordinator.records.segment_log import SegmentLog
 from codedcache_coordinator.routes import between_nodes, deliveries
 
@@ -103,6 +104,7 @@ class Serving:
             new_delivery=partial(Delivery, log, nodes, commands, servers, activities),
         )
         self.counts, self.pins = SavedCounts(database), Pins(database, catalogue)
+        self.readers = Readers(database, catalogue)
         self.usage = Usage(catalogue, self.counts, self.pins)
         known = policy, catalogue, log, self.counts, self.pins
         self.sites = sites = Sites(*known, nodes, neighbours, self.spools)
@@ -139,7 +141,7 @@ class Serving:
             vet(beat)
             welcome = await self._nodes.hear(beat, operator=operator)
             welcome.stripe_bytes, welcome.busy = self._stripe_bytes(), busy()
-            welcome.cut_off = bool(self._servers.outage())
+            welcome.cut_off, welcome.readers = bool(self._servers.outage()), self.readers.edition
             return welcome
 
         between_nodes.add_request_routes(app, self.deliveries, self.requests)

@@ -10,7 +10,7 @@ from codedcache.web.rules import Rule
 from codedcache.wire.api import Status
 from codedcache.wire.nodes import Heartbeat
 from codedcache_coordinator.dashboard import pages
-from codedcache_coordinator.routes import RULES, files, pins, placement
+from codedcache_coordinator.routes import RULES, files, pins, placement, readers
 from codedcache_site.site import Settings, Site
 
 __all__ = ["Settings", "build"]
@@ -60,6 +60,7 @@ def build(settings: Settings, url: str) -> FastAPI:
     for router in (
         files.reading_router(site.copy.catalogue, serving.usage),
         pins.reading_router(serving.sites.pin_statuses),
+        readers.reading_router(serving.readers),
         placement.router(serving.placing, serving.placing),
         *serving.routers(app, _vet, serving.requests.flowing),
     ):

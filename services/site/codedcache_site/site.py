@@ -73,6 +73,7 @@ class Site:
         shared = copy.database, catalogue, nodes, far, self._activities, self._background, metrics
         self.serving = serving = Serving(policy, window, patience, *shared)
         serving.pins.follow(state.pins if state else ())
+        serving.readers.follow(state.readers if state else [])
 
         self._url = own = (
             checked_url(settings.advertise, "advertise") if settings.advertise else url
@@ -165,6 +166,7 @@ class Site:
         assert self.copy.state is not None
         self.serving.deliveries.window = self.copy.state.window
         self.serving.pins.follow(self.copy.state.pins)
+        self.serving.readers.follow(self.copy.state.readers)
         self._upstream.beat_soon()
         self._reporter.report_soon()
 

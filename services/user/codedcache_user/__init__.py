@@ -5,6 +5,7 @@ Each part imports only those below it. A read starts in `library`.
     app         the routes put together
     commands    the feed from which the node takes fills and deliveries
     enrolling   getting a number for a user that has only a name
+    fronts      the library as a container registry, a Hugging Face Hub and an S3 bucket
     library     GET /files/NAME, listings and WebDAV
     fills       filling a cache, from the servers and from neighbours
     sharing     sending to neighbours

@@ -16,7 +16,11 @@ from codedcache.web.folder import saved_name
 from codedcache.wire.api import FileInfo
 from codedcache_user.commands import Commands
 from codedcache_user.enrolling import enrolling, label_of
+from codedcache_user.fronts.door import Door
+from codedcache_user.library.grants import KnownGrants
+from codedcache_user.library.reader import Shared
 from codedcache_user.library.routes import RULES, library_routes
+from codedcache_user.library.visit import Visit
 from codedcache_user.node import Settings, UserNode
 from codedcache_user.sharing.routes import add_sharing_routes
 
@@ -30,7 +34,8 @@ def build(settings: Settings, url: str) -> FastAPI:
         return enrolling(settings, label)
     metrics, settings = CollectorRegistry(), settings.model_copy(update={"name": number})
     node = UserNode(settings, url, metrics, label)
-    commands = Commands(node, metrics)
+    commands, grants = Commands(node, metrics), KnownGrants(node)
+    visit_of = partial(Visit, Shared(node), grants)
     app = create_app(
         f"user {settings.name}",
         node.token,
@@ -39,9 +44,10 @@ def build(settings: Settings, url: str) -> FastAPI:
         metrics=metrics,
         rules=RULES,
         boot=node.member.boot,
+        door=Door(grants, visit_of),
     )
     add_sharing_routes(app, node)
-    app.include_router(library_routes(node))
+    app.include_router(library_routes(visit_of))
 
     @app.get("/v1/users/{user}/downloads/{name:name}", tags=["files"], response_class=FileResponse)
     async def downloaded(user: int, name: str, request: Request) -> FileResponse:

@@ -1,6 +1,7 @@
 """What the four services share. Start with `app`, which every one of them builds on.
 
 app, gate, serving       a service: its routes, the checks before them, and its socket
+fronts                   how the gate lets in readers, and other protocols
 accepting, stalls        new connections, and those that never finish a request
 rules, paths             who may send what to which route, and a path behind a proxy
 bundles, pieces, ranges  the route of a bundle, the bound on a piece, and HTTP byte ranges

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -32,7 +32,8 @@ from codedcache.errors import (
     UsageError,
 )
 from codedcache.web.clock import keep_time
-from codedcache.web.gate import CUT_SHORT, Gate, problem_response
+from codedcache.web.fronts import Door, Endpoint
+from codedcache.web.gate import CUT_SHORT, Gate, error_response, problem_response
 from codedcache.web.logs import log
 from codedcache.web.paths import redirect
 from codedcache.web.rules import Rule
@@ -47,7 +48,6 @@ BINARY = "application/octet-stream"
 BINARY_BODY = {
     "requestBody": {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
 }
-Endpoint = Callable[[Request], Coroutine[Any, Any, Response]]
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -70,12 +70,13 @@ def create_app(
     metrics: CollectorRegistry,
     rules: Sequence[Rule] = (),
     boot: str = "",
+    door: Door | None = None,
 ) -> "Service":
     """A service with tokens, errors, health and metrics, to which a node adds its routes.
 
     `running` is entered while the service serves. `unready` says why it cannot work yet. `boot`
     tells this process from any other that has had its name or its address. `rules` say who may send
-    what to its routes.
+    what to its routes, and a `door` lets in readers.
     """
 
     @asynccontextmanager
@@ -102,7 +103,7 @@ def create_app(
     add_viewer(app)
     ProcessCollector(registry=metrics)
     counter = Counter("codedcache_responses", "HTTP responses.", ["status"], registry=metrics)
-    app.gate = Gate(app.dispatch, token, rules, counter)
+    app.gate = Gate(app.dispatch, token, rules, counter, door)
     for kind in (CodedCacheError, RequestValidationError, HTTPException, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
 
@@ -158,17 +159,23 @@ class Service(FastAPI):
         await self.gate(scope, receive, send)
 
     async def dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
+        front = scope.get("front")
+        if not (endpoint := front.answer if front else self._bare_endpoint(scope)):
+            await super().__call__(scope, receive, send)
+            return
+        request = Request(scope, receive)
+        try:
+            response = await endpoint(request)
+        except (CodedCacheError, ClientDisconnect) as error:
+            response = await _explain(request, error)
+        await response(scope, receive, send)
+
+    def _bare_endpoint(self, scope: Scope) -> Endpoint | None:
         for method, pattern, endpoint in self._bare:
             if method == scope.get("method") and (match := pattern.fullmatch(scope["path"])):
                 scope["path_params"] = match.groupdict()
-                request = Request(scope, receive)
-                try:
-                    response = await endpoint(request)
-                except (CodedCacheError, ClientDisconnect) as error:
-                    response = await _explain(request, error)
-                await response(scope, receive, send)
-                return
-        await super().__call__(scope, receive, send)
+                return endpoint
+        return None
 
     def openapi(self) -> dict[str, Any]:
         schema = super().openapi()
@@ -196,7 +203,7 @@ async def _explain(request: Request, error: Exception) -> Response:
     ours = error.status >= 500 or isinstance(error, DamageError)
     if ours and not request.scope["path"].startswith("/health/"):
         log.warning("%s", error)
-    return problem_response(error)
+    return error_response(request.scope, error)
 
 
 async def read_body(request: Request, model: type[Model]) -> Model:

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import chain, islice
 
+from fastapi import Response
 from fastapi.responses import JSONResponse
 from prometheus_client import Counter
 from starlette.datastructures import Headers
@@ -18,16 +19,19 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from codedcache.errors import AuthError, CodedCacheError, ForbiddenError, TooLargeError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES, MAX_JSON_ITEMS
-from codedcache.tokens import is_user_token, user_token
+from codedcache.tokens import is_user_token, looks_like_reader_token, user_token
+from codedcache.web.fronts import Door, Front
 from codedcache.web.paths import normalise
 from codedcache.web.rules import READS, Rule, rule_for
 from codedcache.web.viewer import VIEWER_FILES
 from codedcache.wire.problems import Problem
 
 CUT_SHORT = "The connection closed before the body was complete."
+CHALLENGE = {"WWW-Authenticate": 'Basic realm="codedcache"'}
 _OPEN_PATHS = {"/health/live", "/health/ready", "/openapi.json", "/docs", *VIEWER_FILES}
 _OPERATORS = "the operator's token, which `codedcache token --state DIR` prints"
 _USERS = "the users' token, which `codedcache token --user --state DIR` prints"
+_READERS = "a reader's token, which `codedcache readers add` prints"
 _MARK = re.compile(rb"[,\[{]")
 _STRING_OR_MARK = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[,\[{]', re.DOTALL)
 
@@ -35,11 +39,17 @@ Fields = Mapping[bytes, bytes]
 
 
 def problem_response(error: CodedCacheError) -> JSONResponse:
-    headers = {"WWW-Authenticate": 'Basic realm="codedcache"'} if error.status == 401 else None
+    headers = CHALLENGE if error.status == 401 else None
     problem = Problem.of(error)
     # The message may quote input that is not valid Unicode.
     problem.detail = problem.detail.encode(errors="backslashreplace").decode()
     return JSONResponse(problem.model_dump(), error.status, headers)
+
+
+def error_response(scope: Scope, error: CodedCacheError) -> Response:
+    """An error in the protocol that the request is in."""
+    front: Front | None = scope.get("front")
+    return front.explain(scope, error) if front else problem_response(error)
 
 
 def refusal(status: int, message: str) -> UsageError:
@@ -52,12 +62,15 @@ def refusal(status: int, message: str) -> UsageError:
 class Gate:
     """The ASGI application in front of every service, which refuses what no route should see.
 
-    It notes in `scope["operator"]` which of the two tokens a request has.
+    It notes in `scope["operator"]` whether a request has the operator's token, and in
+    `scope["front"]` the front that it is for.
     """
 
-    def __init__(self, app: ASGIApp, token: str, rules: Sequence[Rule], counter: Counter) -> None:
+    def __init__(
+        self, app: ASGIApp, token: str, rules: Sequence[Rule], counter: Counter, door: Door | None
+    ) -> None:
         self._app, self._rules, self._count_of = app, rules, cache(counter.labels)
-        self._user = user_token(token).encode()
+        self._user, self._door = user_token(token).encode(), door
         self._operator = None if is_user_token(token) else token.encode()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -83,26 +96,28 @@ class Gate:
             await send(message)
 
         try:
-            rule = self._admit(scope, fields)
+            rule = await self._admit(scope, fields)
             if rule and not rule.streamed and _has_body(fields):
                 gathered.append(await _gather(inviting, rule, scope["operator"]))
         except CodedCacheError as error:
-            await problem_response(error)(scope, receive, counting)
+            await error_response(scope, error)(scope, receive, counting)
         else:
             await self._app(scope, inviting, counting)
 
-    def _admit(self, scope: Scope, fields: Fields) -> Rule | None:
+    async def _admit(self, scope: Scope, fields: Fields) -> Rule | None:
         """Judge a request's head. Returns the rule for its body, or None if no route reads one."""
         head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
         if sum(map(len, head)) > MAX_HEAD_BYTES:
             raise TooLargeError(f"The headers are longer than {MAX_HEAD_BYTES:,} bytes.")
+        scope["sent_path"] = scope["raw_path"]
         normalise(scope, fields)
         if scope["path"] in _OPEN_PATHS:
             return None
         scheme, token = _credentials(fields)
-        scope["operator"] = self._is_operator(token)
+        scope["front"] = self._door and self._door.front(scope)
+        scope["operator"] = await self._is_operator(scope, token)
         rule = rule_for(self._rules, scope["method"], scope["path"])
-        if rule.inert:
+        if rule.inert or scope["front"]:
             return None
         if rule.refusal:
             raise ForbiddenError(rule.refusal)
@@ -122,12 +137,20 @@ class Gate:
         _check_length(scope, fields, rule)
         return rule
 
-    def _is_operator(self, given: bytes) -> bool:
-        operator = self._operator is not None and hmac.compare_digest(given, self._operator)
-        if not (hmac.compare_digest(given, self._user) or operator):
-            whose = f"{_OPERATORS}; or, to read, {_USERS}" if self._operator else _USERS
-            raise AuthError(f"The token is missing or wrong. This node takes {whose}.")
-        return operator
+    async def _is_operator(self, scope: Scope, given: bytes) -> bool:
+        """Refuse a request that has no valid token."""
+        if self._operator is not None and hmac.compare_digest(given, self._operator):
+            return True
+        if hmac.compare_digest(given, self._user):
+            return False
+        whose = f"{_OPERATORS}; or, to read, {_USERS}" if self._operator else _USERS
+        if self._door:
+            if await self._door.admit(scope, given):
+                return False
+            whose = f"{_READERS}; or {whose}"
+        elif looks_like_reader_token(given):
+            raise AuthError(f"A reader's token works only at user nodes. This node takes {whose}.")
+        raise AuthError(f"The token is missing or wrong. This node takes {whose}.")
 
 
 def _credentials(fields: Fields) -> tuple[bytes, bytes]:

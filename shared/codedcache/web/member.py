@@ -69,6 +69,8 @@ class Member:
         self._recording: asyncio.Task[None] | None = None
         self._busy = self.cut_off = False
         """`cut_off` says that the coordinator is a site's, and does not hear its origin."""
+        self.readers = ""
+        """The edition of the coordinator's list of readers."""
         self.stripe_bytes = 0
         """The largest stripe of any placement so far, since a request may outlast its own."""
 
@@ -123,6 +125,7 @@ class Member:
             raise ConflictError(reason)
         self.servers, self._busy, self.cut_off = welcome.servers, welcome.busy, welcome.cut_off
         self.stripe_bytes = max(self.stripe_bytes, welcome.stripe_bytes)
+        self.readers = welcome.readers
         if not self._recording or self._recording.done():
             self._recording = self.background.start(self._record(welcome.cluster))
         if welcome.problem:

@@ -12,7 +12,8 @@ from fastapi import Request
 
 from codedcache.errors import UsageError
 from codedcache.identity import SenderName, User
-from codedcache.web.app import Endpoint, Service
+from codedcache.web.app import Service
+from codedcache.web.fronts import Endpoint
 from codedcache.wire.nodes import DELIVERY, FILL, JOB_PATTERN
 
 _JOB, _NUMBER = re.compile(JOB_PATTERN), re.compile("^[0-9]{1,12}$")

@@ -2,7 +2,8 @@
 
     api        the coordinator's public REST API; start here
     traffic    its public report on traffic
-    groups     storing many files in one request
+    readers    the named tokens that can only read
+    groups     storing many files in one request, and putting them in place in one step
     problems   errors, as every route returns them
     remedies   what is done about each kind of failure in a read
     sites      what a site and its origin tell each other

@@ -1,4 +1,4 @@
-"""Storing many small files in one request, and storing a file without sending its bytes.
+"""Storing many small files at once, storing a file without its bytes, and switching many names.
 
 The body of a group is a `Group` as one line of JSON, and then the bytes of the members that are
 sent, end to end. The command line and `Client` use this, and it is not public.
@@ -56,3 +56,13 @@ class Inquiry(Order):
     """Contents to look for, each by its size and its SHA-256. With no hash, any of that size."""
 
     contents: Annotated[list[tuple[Size, Sha256 | None]], Field(max_length=MAX_GROUP_FILES)]
+
+
+class Switch(Order):
+    """Changes to names that readers are to see all at once."""
+
+    renamed: dict[str, str]
+    """By its present name, the name that a file takes. A file that has that name is replaced."""
+    deleted: list[str]
+    expected: dict[str, str]
+    """By present name, the SHA-256 that a file must have, or else nothing is changed."""

@@ -161,6 +161,8 @@ class Welcome(BaseModel):
     """The largest stripe of any placement, which bounds the pieces that anyone needs."""
     cut_off: bool = False
     """Whether the coordinator is a site's, and does not hear its origin."""
+    readers: str = ""
+    """The edition of its list of readers."""
 
 
 class Enrolment(BaseModel):
@@ -276,11 +278,22 @@ class FileEntry(BaseModel):
 class FolderListing(BaseModel):
     """What lies directly in one folder."""
 
+    prefix: str = ""
+    """The folder's own name as it is stored, with a slash at its end."""
+    modified: float = 0
+    """The latest modification time of any file below it."""
     files: list[FileInfo]
     folders: dict[str, float]
     """For each folder in it, by its own name, the latest modification time of any file below."""
     last: str | None = None
     """If this is a page and more may follow, the entry after which the next begins."""
+
+
+class KeyListing(BaseModel):
+    """A page of the names that begin with some prefix, as S3 lists them."""
+
+    keys: list[FileInfo | str]
+    """In order. A text stands for all the names that begin with it, and ends with the delimiter."""
 
 
 def spool_key(sender: SenderName, path: str) -> int:

@@ -19,6 +19,7 @@ from codedcache.units import Hours
 from codedcache.wire.api import PlacementOrder, PlacementReport, SiteStatus, StoreInfo
 from codedcache.wire.nodes import Count
 from codedcache.wire.problems import Problem
+from codedcache.wire.readers import Grant
 from codedcache.wire.records import Body, ObjectId, RowVersion
 from codedcache.wire.versions import Version
 
@@ -90,6 +91,7 @@ class OriginState(BaseModel):
     window: float
     placing: PlaceOrder | None
     pins: list[str] = []
+    readers: list[Grant] = []
     servers: dict[str, ServerState]
     unsound: list[ObjectId]
     """Objects that are missing or damaged, up to a limit."""

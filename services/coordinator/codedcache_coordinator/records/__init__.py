@@ -9,6 +9,7 @@
     segment_log   what each user holds of each file, and the operator's placement
     entry_table   its entries as rows of the database
     read_counts   how often each site has read each file
+    readers       who has a token that can only read
     database      the SQLite file under the catalogue and the segment log
     growth        how both change when the store gets another data server
 

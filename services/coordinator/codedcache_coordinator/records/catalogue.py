@@ -13,7 +13,7 @@ import asyncio
 import sqlite3
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence, Set
 from itertools import islice
 from typing import NamedTuple
 
@@ -173,11 +173,13 @@ class Catalogue:
 
     def folder(self, prefix: str, after: str, limit: int) -> FolderListing:
         """A page of what lies directly under a prefix, which is empty or ends with a slash."""
-        prefix = prefix and self.index.folder_spellings.resolve(prefix[:-1]) + prefix[-1]
+        prefix = self.index.spelt(prefix)
         if prefix and not (prefix[-1] == "/" and self.index.is_folder(prefix[:-1])):
             raise NotFoundError(f"There is no folder {prefix[:200]!r}.")
         entries = list(islice(self.index.inside(prefix, after), limit))
         return FolderListing(
+            prefix=prefix,
+            modified=self.index.latest(prefix[:-1]) if prefix else 0,
             files=[self.info(self.slots[prefix + own]) for own in entries if own[-1] != "/"],
             folders={e[:-1]: self.index.latest(prefix + e[:-1]) for e in entries if e[-1] == "/"},
             last=entries[-1] if len(entries) == limit else None,
@@ -191,10 +193,14 @@ class Catalogue:
         sizes = [stored.size if stored else 0 for stored in row.objects[: self.store.data_servers]]
         return Row(row.version, self._layout.row_sizes(sizes))
 
-    def check_free(self, name: str) -> None:
-        """Refuse a name that would be both a file and a folder, as `a` would beside `a/b`."""
-        blocking = [folder for folder in folders_of(name) if folder in self.slots]
-        if blocking or self.index.is_folder(name):
+    def check_free(self, name: str, leaving: Set[str] = frozenset()) -> None:
+        """Refuse a name that would be both a file and a folder, as `a` would beside `a/b`.
+
+        The names that are `leaving` in the same step are not in its way.
+        """
+        blocking = [own for own in folders_of(name) if own in self.slots and own not in leaving]
+        below = self.index.starting(f"{name}/", limit=len(leaving) + 1)
+        if blocking or not leaving >= set(below):
             raise file_and_folder((blocking or [name])[0])
 
     async def checksums(self, place: Slot, sha256: str, start: int, stop: int) -> bytes | None:

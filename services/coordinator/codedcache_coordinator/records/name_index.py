@@ -8,7 +8,6 @@ from codedcache.names import folders_of
 from codedcache.wire.records import StoredFile
 from codedcache_coordinator.records.spellings import Spellings
 
-_PAST_SLASH = chr(ord("/") + 1)
 _MOST_SHIFTS = 1000
 """For more changes than this, sorting the list anew is quicker than shifting it for each."""
 
@@ -45,19 +44,34 @@ class NameIndex:
 
     def starting(self, prefix: str, after: str = "", limit: int | None = None) -> list[str]:
         """The first names that begin with `prefix` and come later than `after`."""
-        names, length = self._sorted, len(prefix)
+        names, last = self._sorted, self._past(prefix)
         first = max(bisect_left(names, prefix), bisect_right(names, after))
-        last = bisect_right(names, prefix, key=lambda name: name[:length])
         return names[first : last if limit is None else min(last, first + limit)]
+
+    def spelt(self, prefix: str) -> str:
+        """A folder's name and its slash, in the Unicode form in which it is stored."""
+        return prefix and self.folder_spellings.resolve(prefix[:-1]) + prefix[-1]
 
     def inside(self, prefix: str, after: str = "") -> Iterator[str]:
         """What lies directly in a folder, from past the entry `after`. Folders end with a slash."""
-        names, at = self._sorted, self._past(prefix + after) if after else 0
-        at = max(at, bisect_left(names, prefix))
-        while at < len(names) and names[at].startswith(prefix):
-            inner, slash, _ = names[at][len(prefix) :].partition("/")
-            yield inner + slash
-            at = self._past(prefix + inner + slash) if slash else at + 1
+        return (key[len(prefix) :] for key, _ in self.keys(prefix, "/", prefix + after))
+
+    def keys(
+        self, prefix: str, delimiter: str, after: str, within: str = ""
+    ) -> Iterator[tuple[str, bool]]:
+        """The names that begin with `prefix`, each cut short at its next delimiter, past `after`.
+
+        Under "a/" with "-", the names a/b, a/c-1 and a/c-2 give ("a/b", False) and ("a/c-", True).
+        Only names that begin with `within` count, and that must not diverge from `prefix`.
+        """
+        names, start = self._sorted, max(prefix, within, key=len)
+        at = max(bisect_left(names, start), bisect_right(names, after))
+        while at < len(names) and names[at].startswith(start):
+            found = names[at].find(delimiter, len(prefix)) if delimiter else -1
+            key = names[at] if found < 0 else names[at][: found + len(delimiter)]
+            if key > after:
+                yield key, found >= 0
+            at = at + 1 if found < 0 else self._past(key)
 
     def latest(self, folder: str) -> float:
         """The latest modification time of any file under a folder."""
@@ -75,11 +89,9 @@ class NameIndex:
                 self._latest[waiting.pop()] = max(times)
         return self._latest[folder]
 
-    def _past(self, entry: str) -> int:
-        """The index of the first name after a file, or after all that lies in a folder."""
-        if entry.endswith("/"):
-            return bisect_left(self._sorted, entry[:-1] + _PAST_SLASH)
-        return bisect_right(self._sorted, entry)
+    def _past(self, prefix: str) -> int:
+        """The index of the first name after all that begin with `prefix`."""
+        return bisect_right(self._sorted, prefix, key=lambda name: name[: len(prefix)])
 
     def _count(self, folder: str, step: int) -> None:
         self._counts[folder] += step

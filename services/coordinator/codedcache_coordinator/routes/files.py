@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
+from itertools import islice
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
@@ -15,8 +16,8 @@ from codedcache.limits import PAGE_ENTRIES
 from codedcache.web.app import BETWEEN_NODES, BINARY_BODY, json_response
 from codedcache.web.conditions import check_change, is_unchanged, validators
 from codedcache.wire import api
-from codedcache.wire.groups import Group, Inquiry, Member, Stored
-from codedcache.wire.nodes import FileEntry, FolderListing
+from codedcache.wire.groups import Group, Inquiry, Member, Stored, Switch
+from codedcache.wire.nodes import FileEntry, FolderListing, KeyListing
 from codedcache.wire.problems import Problem, invalid
 from codedcache_coordinator.caching.usage import Usage
 from codedcache_coordinator.records.catalogue import Catalogue
@@ -24,6 +25,7 @@ from codedcache_coordinator.storing.uploads import Uploads
 
 Measured = AbstractAsyncContextManager[tuple[int, AsyncIterable[bytes]]]
 _ENTRIES = TypeAdapter(list[api.FileInfo])
+_Page = Annotated[int, Query(ge=1, le=PAGE_ENTRIES)]
 
 
 def reading_router(catalogue: Catalogue, usage: Usage) -> APIRouter:
@@ -62,9 +64,24 @@ def reading_router(catalogue: Catalogue, usage: Usage) -> APIRouter:
         return StreamingResponse(all_pages(prefix, after), media_type="application/json")
 
     @routes.get("/folder", tags=[BETWEEN_NODES], response_model=FolderListing)
-    async def list_folder(prefix: str = "", after: str = "") -> Response:
+    async def list_folder(
+        prefix: str = "", after: str = "", limit: _Page = PAGE_ENTRIES
+    ) -> Response:
         """A page of what lies directly under `prefix`, which is empty or ends with a slash."""
-        return json_response(catalogue.folder(prefix, after, PAGE_ENTRIES))
+        return json_response(catalogue.folder(prefix, after, limit))
+
+    @routes.get("/keys", tags=[BETWEEN_NODES], response_model=KeyListing)
+    async def list_keys(
+        prefix: str = "",
+        delimiter: str = "",
+        after: str = "",
+        within: str = "",
+        limit: _Page = PAGE_ENTRIES,
+    ) -> Response:
+        """A page of the names that begin with `prefix` and `within`, cut short at a delimiter."""
+        page = islice(catalogue.index.keys(prefix, delimiter, after, within), limit)
+        keys = [key if cut else catalogue.info(catalogue.slots[key]) for key, cut in page]
+        return json_response(KeyListing(keys=keys))
 
     @routes.get("/entries/{name:name}", tags=[BETWEEN_NODES], response_model=FileEntry)
     async def describe_for_reader(name: str) -> Response:
@@ -144,6 +161,11 @@ def router(
     async def move(order: api.Move) -> api.Moved:
         """Rename a file or a folder in one step. No bytes move, and the caches stay valid."""
         return api.Moved(files=await uploads.move(order.old, order.new))
+
+    @routes.post("/switches", tags=[BETWEEN_NODES])
+    async def switch(order: Switch) -> list[api.FileInfo]:
+        """Give files that have been staged their own names, and delete others, in one step."""
+        return await uploads.switch(order)
 
     @routes.patch("/files/{name:name}", **change)
     async def amend_file(name: str, given: api.FileChange, request: Request) -> Response:

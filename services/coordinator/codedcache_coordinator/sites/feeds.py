@@ -25,6 +25,7 @@ from codedcache_coordinator.caching.pins import Pins
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue
+from codedcache_coordinator.records.readers import Readers
 from codedcache_coordinator.sites.register import Site, Sites
 from codedcache_coordinator.storing.protection import Protection
 
@@ -50,10 +51,11 @@ class Feeds:
         window: Callable[[], float],
         placing: Callable[[], PlaceOrder | None],
         pins: Pins,
+        readers: Readers,
     ) -> None:
         self._policy, self._sites, self._catalogue = policy, sites, catalogue
         self._nodes, self._servers, self._protection = nodes, servers, protection
-        self._window, self._placing, self._pins = window, placing, pins
+        self._window, self._placing, self._pins, self._readers = window, placing, pins, readers
         self._latest: tuple[float, OriginState] | None = None
 
     async def feed(self, site: Site, following: Following) -> AsyncIterator[bytes]:
@@ -130,6 +132,7 @@ class Feeds:
                 window=self._window(),
                 placing=self._placing(),
                 pins=self._pins.listed,
+                readers=self._readers.listed,
                 servers={
                     j: ServerState(url=urls.get(j), boot=self._servers.boot(j)) for j in nodes.names
                 },

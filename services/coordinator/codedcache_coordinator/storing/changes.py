@@ -70,6 +70,8 @@ class Change:
     """The servers that have failed to take their part, and why."""
     trivial: bool = False
     """Whether it only amends a weight or a time, which is allowed however many servers are down."""
+    ends: str = ""
+    """The name that `slot` has now, if others of a group that goes together may take its place."""
     error: CodedCacheError | None = None
     """Why it was left out of its group."""
 
@@ -220,6 +222,7 @@ class Changes:
         down, rows = self._nodes.down(), defaultdict[int, list[Change]](list)
         files, folders, coming = set[str](), set[str](), set[str]()
         emptied = {change.place for change in changes}
+        leaving = {change.ends for change in changes if change.ends}
         for change in changes:
             beside = rows[change.place.number] if change.place else []
             try:
@@ -227,7 +230,7 @@ class Changes:
                     raise error
                 self._check_links(change, coming, emptied)
                 if file := change.file:
-                    self._catalogue.check_free(file.name)
+                    self._catalogue.check_free(file.name, leaving)
                     above = folders_of(file.name)
                     for name in {file.name} & folders or files.intersection(above):
                         raise file_and_folder(name)

@@ -6,7 +6,15 @@ them there and has `changes` commit them. If a server fails on the way, another 
 
 import asyncio
 import time
-from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Sequence
+from collections.abc import (
+    AsyncIterable,
+    Callable,
+    Collection,
+    Coroutine,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from contextlib import AbstractAsyncContextManager, ExitStack, closing
 from dataclasses import replace
 from itertools import count
@@ -24,7 +32,7 @@ from codedcache.web.background import Background
 from codedcache.web.disk_pools import DiskPool
 from codedcache.web.tasks import Locks
 from codedcache.wire.api import FileChange, FileInfo
-from codedcache.wire.groups import Member
+from codedcache.wire.groups import Member, Switch
 from codedcache.wire.records import StoredFile
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
@@ -101,6 +109,10 @@ class Uploads:
     async def move(self, old: str, new: str) -> int:
         """Rename a file or a folder in one transaction. Returns how many files that was."""
         return await self._seen_through(self._move(old, new))
+
+    async def switch(self, order: Switch) -> list[FileInfo]:
+        """Rename some files and delete others in one transaction. Returns the renamed ones."""
+        return await self._seen_through(self._switch(order))
 
     async def _seen_through(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Run a change as a task of its own, which goes on even if its caller stops waiting.
@@ -200,19 +212,48 @@ class Uploads:
 
     async def _move(self, old: str, new: str) -> int:
         await self._nodes.expect(self._store.names)
-        catalogue, renamed = self._catalogue, self._renamed(old, new)
+        renamed = self._renamed(old, new)
         while True:
             async with self._turns([*renamed, *renamed.values()]):
                 # Other changes may have come first.
                 locked, renamed = renamed, self._renamed(old, new)
                 if renamed == locked:
-                    changes, dates = [], await catalogue.last_dates([*renamed.values()])
-                    for (name, target), last in zip(renamed.items(), dates, strict=True):
-                        slot = catalogue.slots[name]
-                        file = dated(replace(catalogue.file(slot), name=target), last)
-                        changes.append(Change(f"Renaming {old!r}", slot, file))
-                    await self._changes.commit(changes, together=True)
-                    return len(changes)
+                    await self._rename(f"Renaming {old!r}", renamed, ())
+                    return len(renamed)
+
+    async def _switch(self, order: Switch) -> list[FileInfo]:
+        await self._nodes.expect(self._store.names)
+        catalogue, targets = self._catalogue, list(map(check_name, order.renamed.values()))
+        if len({*targets, *order.renamed}) < 2 * len(targets):
+            raise UsageError("The switch has a name twice.")
+        async with self._turns([*order.renamed, *targets, *order.deleted, *order.expected]):
+            for name in (*order.renamed, *order.expected):
+                slot, sha256 = catalogue.slots.get(name), order.expected.get(name)
+                if not slot or sha256 not in (None, catalogue.file(slot).sha256):
+                    raise ConflictError(f"{name[:200]!r} has been changed meanwhile; try again.")
+            gone = (catalogue.slots.keys() & order.deleted) - {*targets, *order.renamed}
+            await self._rename("Putting the files in place", order.renamed, gone)
+            return [catalogue.info(catalogue.slots[name]) for name in targets]
+
+    async def _rename(
+        self, purpose: str, renamed: Mapping[str, str], gone: Collection[str]
+    ) -> None:
+        """Commit new names and the end of others. The caller has the turns of them all.
+
+        A name that is in use keeps its slot, and becomes a link. If it moved to another row, a
+        recovery from the records of only one of the two could find it twice.
+        """
+        catalogue, left = self._catalogue, self._places_of([*gone, *renamed.values()])
+        changes = [Change(purpose, catalogue.slots[name], ends=name) for name in gone]
+        dates = await catalogue.last_dates([*renamed.values()])
+        for (name, target), last in zip(renamed.items(), dates, strict=True):
+            slot = catalogue.slots[name]
+            file = dated(replace(catalogue.file(slot), name=target), last)
+            changes.append(Change(purpose, catalogue.slots.get(target, slot), file))
+            changes += [Change(purpose, slot)] * (target in catalogue.slots)
+        await self._changes.commit(changes, together=True)
+        if orphans := left & catalogue.orphans:
+            await self.freeing.free(orphans)
 
     def _renamed(self, old: str, new: str) -> dict[str, str]:
         """The new name of each file that a rename moves. It never replaces anything."""

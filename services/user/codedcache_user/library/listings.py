@@ -13,7 +13,6 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from codedcache.units import format_size
 from codedcache.wire.api import FileInfo
 from codedcache.wire.nodes import FolderListing
-from codedcache.wire.records import Earlier
 
 HEADERS = {
     "Cache-Control": "private, no-cache",
@@ -46,8 +45,6 @@ class Entry(NamedTuple):
     path: str
     modified: float
     file: FileInfo | None = None
-    earlier: Sequence[tuple[Earlier, bool]] = ()
-    """As in `FileEntry`."""
 
     @classmethod
     def of(cls, path: str, file: FileInfo) -> Self:

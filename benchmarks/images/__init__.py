@@ -1,0 +1,187 @@
+"""Eight machines behind one line, that pull container images or download over S3.
+
+A total is the bytes that the line carried to the site, by the kernel's counters, for each byte that
+the clients got. Each case is also run as plain reads of files of the same sizes, one after another
+on each machine. The peer for images is docker-registry as a pull-through cache at the site.
+"""
+
+import random
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import boto3
+from botocore.config import Config
+
+from benchmarks.arrivals.rig import MIB, USERS, Bench, Rig, Run, Setup, Step, stocked
+from benchmarks.images.layouts import Layout
+from benchmarks.images.peer import docker_registry
+from benchmarks.namespaces import ORIGIN, SITE
+from codedcache.replay.trace import Read
+
+_LAYER_MIB = 12, 6, 3, 1, 0.1
+"""The layers of a typical image. Each one's own are between half as large and half again."""
+_OBJECT_SIZE = 40 * MIB
+"""boto3 fetches it as five ranges at once."""
+_CASES = {"different": range(USERS), "same": [0] * USERS}
+"""Which image or object each machine wants."""
+_CACHES = {"filled": 2, "empty": 0}
+"""The placement's t. At 2, each user caches a quarter of every file."""
+_SETUP = Setup(warmers=1, warming_size=16 * MIB)
+Results = dict[str, float]
+
+
+class _Image(NamedTuple):
+    name: str
+    folder: Path
+    files: dict[str, Path]
+    """By their names in the store. The manifest is there twice, the second time as its tag."""
+
+    @property
+    def size(self) -> int:
+        return sum(path.stat().st_size for path in set(self.files.values()))
+
+
+def pulls(bench: Bench) -> Results:
+    if not (shutil.which("skopeo") and shutil.which("docker-registry")):
+        sys.exit("This benchmark needs skopeo and docker-registry; install them.")
+    wanted = {
+        (case, way): [_image(bench.scratch, f"{case}-{way}-{n}", n) for n in sorted(set(numbers))]
+        for case, numbers in _CASES.items()
+        for way in ("pull", "plain")
+    }
+    files = {n: p for images in wanted.values() for own in images for n, p in own.files.items()}
+    results: Results = {}
+    for caches, t in _CACHES.items():
+        with stocked(bench, files, replace(_SETUP, t=t), ()) as rig:
+            for case, numbers in _CASES.items():
+                images, twins = ([wanted[case, w][n] for n in numbers] for w in ("pull", "plain"))
+                hosts = [rig.node(user).removeprefix("http://") for user in range(1, USERS + 1)]
+                ours = _pulled(bench, rig, hosts, images)
+                plain = _plain(rig, [[n for n in own.files if "/blobs/" in n] for own in twins])
+                results |= _figures(f"pull_{case}_{caches}", ours, plain)
+            for case, numbers in _CASES.items() if t else ():
+                images = [wanted[case, "pull"][n] for n in numbers]
+                results |= _peer(bench, rig, case, images, first=0)
+            if t:
+                results |= _peer(bench, rig, "same_later", images, first=1)
+    return results
+
+
+def ranges(bench: Bench) -> Results:
+    names = {
+        (case, way): [f"{case}-{way}-{n}" for n in numbers]
+        for case, numbers in _CASES.items()
+        for way in ("ranges", "plain")
+    }
+    files, results = {name: _OBJECT_SIZE for own in names.values() for name in own}, Results()
+    for caches, t in _CACHES.items():
+        with stocked(bench, files, replace(_SETUP, t=t), ()) as rig:
+            for case in _CASES:
+                jobs = [
+                    partial(_download, bench, rig, user, name)
+                    for user, name in enumerate(names[case, "ranges"], 1)
+                ]
+                ours = _at_once(rig, jobs, USERS * _OBJECT_SIZE)
+                plain = _plain(rig, [[name] for name in names[case, "plain"]])
+                results |= _figures(f"s3_{case}_{caches}", ours, plain)
+    return results
+
+
+def _image(scratch: Path, name: str, seed: int) -> _Image:
+    layout, chance = Layout(scratch / "layouts" / name), random.Random(seed)
+    sizes = [int(mib * MIB * chance.uniform(0.5, 1.5)) for mib in _LAYER_MIB]
+    manifest = layout.tag("v1", layout.image({f"{name}-{n}": s for n, s in enumerate(sizes)}))
+    paths = sorted(layout.folder.glob("blobs/*/*"), key=lambda path: -path.stat().st_size)
+    blobs = {f"oci/{name}/blobs/sha256/{path.name}": path for path in paths}
+    return _Image(name, layout.folder, blobs | {f"oci/{name}/_tags/v1": layout.path(manifest)})
+
+
+def _peer(bench: Bench, rig: Rig, case: str, images: Sequence[_Image], first: int) -> Results:
+    """The cache starts empty. The `first` machines finish before the others begin."""
+    network, folder = bench.network, bench.scratch / f"peer-{case}"
+    folder.mkdir()
+    at_origin = network.prefix(ORIGIN)
+    with (
+        docker_registry(folder / "far", network.addresses[ORIGIN], 5000, prefix=at_origin) as far,
+        docker_registry(folder / "near", network.addresses[SITE], 5000, upstream=far) as near,
+    ):
+        for image in {image.name: image for image in images}.values():
+            _skopeo(f"oci:{image.folder}:v1", f"docker://{far}/{image.name}:v1", prefix=at_origin)
+        parts = [part for part in (images[:first], images[first:]) if part]
+        runs = [_pulled(bench, rig, [near] * len(part), part) for part in parts]
+    total = sum(run.sent_bytes for run in runs) / sum(run.read_bytes for run in runs)
+    seconds = statistics.fmean(wait for run in runs for wait in run.waits)
+    return {f"pull_{case}_peer_total": total, f"pull_{case}_peer_seconds": seconds}
+
+
+def _pulled(bench: Bench, rig: Rig, hosts: Sequence[str], images: Sequence[_Image]) -> Run:
+    """skopeo checks each blob against its digest."""
+    folder = bench.scratch / "pulled"
+    folder.mkdir()
+    jobs = [
+        partial(_skopeo, f"docker://{host}/{own.name}:v1", f"dir:{folder}/{n}", token=rig.token)
+        for n, (host, own) in enumerate(zip(hosts, images, strict=True))
+    ]
+    run = _at_once(rig, jobs, sum(image.size for image in images))
+    shutil.rmtree(folder)
+    return run
+
+
+def _skopeo(source: str, target: str, token: str = "", prefix: Sequence[str] = ()) -> None:
+    options = ["--quiet", "--src-tls-verify=false", "--dest-tls-verify=false"]
+    options += [f"--src-creds=users:{token}"] * bool(token)
+    subprocess.run([*prefix, "skopeo", "copy", *options, source, target], check=True, timeout=600)
+
+
+def _download(bench: Bench, rig: Rig, user: int, name: str) -> None:
+    keys = {"aws_access_key_id": "users", "aws_secret_access_key": rig.token}
+    session, target = boto3.Session(region_name="us-east-1", **keys), bench.scratch / f"s3-{user}"
+    config = Config(proxies={}, retries={"total_max_attempts": 1})
+    with closing(session.client("s3", endpoint_url=rig.node(user), config=config)) as s3:
+        s3.download_file("files", name, target)
+    if target.read_bytes() != (bench.scratch / "library" / name).read_bytes():
+        raise RuntimeError(f"User {user} did not get {name}.")
+    target.unlink()
+
+
+def _at_once(rig: Rig, jobs: Sequence[Callable[[], None]], size: int) -> Run:
+    def wait(job: Callable[[], None]) -> float:
+        began = time.perf_counter()
+        job()
+        return time.perf_counter() - began
+
+    with rig.counting() as run, ThreadPoolExecutor(len(jobs)) as pool:
+        run.waits, run.read_bytes = list(pool.map(wait, jobs)), size
+    return run
+
+
+def _plain(rig: Rig, names: Sequence[Sequence[str]]) -> Run:
+    """Each machine reads its files, the largest first."""
+    return rig.ours([[Step(Read(0, user, n)) for n in own] for user, own in enumerate(names, 1)])
+
+
+def _figures(key: str, ours: Run, plain: Run) -> Results:
+    return {
+        f"{key}_total": ours.total,
+        f"{key}_seconds": ours.mean,
+        f"{key}_plain_total": plain.total,
+        f"{key}_vs_plain": ours.total / plain.total,
+    }
+
+
+AT_MOST = {
+    f"{client}_{case}_{caches}_vs_plain": 1.0
+    for client in ("pull", "s3")
+    for case in _CASES
+    for caches in _CACHES
+}
