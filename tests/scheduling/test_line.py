@@ -151,6 +151,29 @@ def test_a_connection_that_creeps_up_does_not_rule_out_a_line():
     assert site.meter.line == (pytest.approx(12 * MB, rel=0.1), True)
 
 
+def test_nor_does_one_that_gains_speed_slowly():
+    """These rates were measured behind a line of 12 MB/s, after a crowd had lost packets."""
+    meter, now = SiteMeter(), 0.0
+
+    def sample(servers, rate):
+        nonlocal now
+        for _ in range(32):
+            now += 0.1001 / 32
+            for server in servers:
+                meter.hear(server, 1 << 20, round(rate * 0.1 / 32 / len(servers)), now, 0.04)
+
+    for _ in range(6):
+        sample("ABCD", 12 * MB)
+    for server in "BCD":
+        meter.end(server)
+    for rate in (0.6, 0.8, 1.1, 1.6, 2.2, 3.1, 4.4, 3.8, 3.9, 4.2, 4.5, 5.1):
+        sample("A", rate * MB)
+        assert meter.line
+    for rate in (6, 7.5, 9, 11, 12, 12):
+        sample("A", rate * MB)
+    assert meter.line == (pytest.approx(12 * MB, rel=0.1), True)
+
+
 def test_a_line_that_is_gone_is_forgotten():
     site = Site([6 * MB] * 6, 6 * MB)
     assert site.run(5).line.found

@@ -20,6 +20,7 @@ import math
 import statistics
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from codedcache.scheduling.speeds import (
@@ -46,6 +47,8 @@ _LEVEL, _LEVEL_TRIPS = 1.2, 10
 the limit, since BBR tries a quarter more every eight."""
 _ODD = 2
 """The highest and the lowest rate are left out of that, since bodies start and end in samples."""
+_RISING = 4
+"""So many rates in a row, each above the last, are TCP's gaining speed, however slowly."""
 _PATIENT_SAMPLES = 20
 """TCP may falter for this long, so until then a low sum is not held against the links."""
 _STALE_SAMPLES = 1200
@@ -237,6 +240,8 @@ class LineMeter:
         """The rate of each server, if that has lately been level."""
         latest = list(self._recent[kind])[-self._level_samples - _ODD :]
         shares = sorted(each.share for each in latest)[1:-1]
+        if all(one.share < later.share for one, later in pairwise(latest[-_RISING:])):
+            return None
         level = len(shares) == self._level_samples and max(shares) <= _LEVEL * min(shares)
         return min(shares) if level else None
 
