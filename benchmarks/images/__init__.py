@@ -11,18 +11,28 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import replace
-from functools import partial
+from contextlib import ExitStack
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import boto3
 from botocore.config import Config
 
-from benchmarks.arrivals.rig import MIB, USERS, Bench, Rig, Run, Setup, Step, stocked
+from benchmarks.arrivals.rig import (
+    MIB,
+    USERS,
+    Bench,
+    Rig,
+    Run,
+    Setup,
+    Step,
+    medians_by_key,
+    stocked,
+)
 from benchmarks.images.layouts import Layout
 from benchmarks.images.peer import docker_registry
 from benchmarks.namespaces import ORIGIN, SITE
@@ -36,7 +46,10 @@ _CASES = {"different": range(USERS), "same": [0] * USERS}
 """Which image or object each machine wants."""
 _CACHES = {"filled": 2, "empty": 0}
 """The placement's t. At 2, each user caches a quarter of every file."""
-_SETUP = Setup(warmers=1, warming_size=16 * MIB)
+AT_MOST = {
+    f"{client}_{case}_{caches}_vs_plain": 1.0
+    for client, case, caches in product(("pull", "s3"), _CASES, _CACHES)
+}
 Results = dict[str, float]
 
 
@@ -54,27 +67,25 @@ class _Image(NamedTuple):
 def pulls(bench: Bench) -> Results:
     if not (shutil.which("skopeo") and shutil.which("docker-registry")):
         sys.exit("This benchmark needs skopeo and docker-registry; install them.")
+    image = cache(partial(_image, bench.scratch))
     wanted = {
-        (case, way): [_image(bench.scratch, f"{case}-{way}-{n}", n) for n in sorted(set(numbers))]
+        (case, way): [image(f"{case}-{way}-{n}", n) for n in numbers]
         for case, numbers in _CASES.items()
         for way in ("pull", "plain")
     }
     files = {n: p for images in wanted.values() for own in images for n, p in own.files.items()}
-    results: Results = {}
-    for caches, t in _CACHES.items():
-        with stocked(bench, files, replace(_SETUP, t=t), ()) as rig:
-            for case, numbers in _CASES.items():
-                images, twins = ([wanted[case, w][n] for n in numbers] for w in ("pull", "plain"))
-                hosts = [rig.node(user).removeprefix("http://") for user in range(1, USERS + 1)]
-                ours = _pulled(bench, rig, hosts, images)
-                plain = _plain(rig, [[n for n in own.files if "/blobs/" in n] for own in twins])
-                results |= _figures(f"pull_{case}_{caches}", ours, plain)
-            for case, numbers in _CASES.items() if t else ():
-                images = [wanted[case, "pull"][n] for n in numbers]
-                results |= _peer(bench, rig, case, images, first=0)
-            if t:
-                results |= _peer(bench, rig, "same_later", images, first=1)
-    return results
+
+    def run(rig: Rig, case: str) -> tuple[Run, Run]:
+        hosts = [rig.node(user).removeprefix("http://") for user in range(1, USERS + 1)]
+        blobs = [[name for name in own.files if "/blobs/" in name] for own in wanted[case, "plain"]]
+        return _pulled(bench, rig, hosts, wanted[case, "pull"]), _plain(rig, blobs)
+
+    results = _in_each_case(bench, "pull", files, run)
+    # The cluster is idle, and is there only to count the line in the same way.
+    with stocked(bench, {}, Setup(warmers=0, warming_size=1), ()) as rig:
+        for case in _CASES:
+            results |= _peer(bench, rig, case, wanted[case, "pull"], first=0)
+        return results | _peer(bench, rig, "same_later", wanted["same", "pull"], first=1)
 
 
 def ranges(bench: Bench) -> Results:
@@ -83,18 +94,31 @@ def ranges(bench: Bench) -> Results:
         for case, numbers in _CASES.items()
         for way in ("ranges", "plain")
     }
-    files, results = {name: _OBJECT_SIZE for own in names.values() for name in own}, Results()
-    for caches, t in _CACHES.items():
-        with stocked(bench, files, replace(_SETUP, t=t), ()) as rig:
+
+    def run(rig: Rig, case: str) -> tuple[Run, Run]:
+        plain = [[name] for name in names[case, "plain"]]
+        return _downloaded(bench, rig, names[case, "ranges"]), _plain(rig, plain)
+
+    files = {name: _OBJECT_SIZE for own in names.values() for name in own}
+    return _in_each_case(bench, "s3", files, run)
+
+
+def _in_each_case(
+    bench: Bench,
+    client: str,
+    files: Mapping[str, int | Path],
+    run: Callable[[Rig, str], tuple[Run, Run]],
+) -> Results:
+    """`run` gives a case by the real client and by plain reads. Each turn has a new cluster."""
+    turns = [Results() for _ in range(bench.options.repeats)]
+    for turn, (caches, t) in product(turns, _CACHES.items()):
+        with stocked(bench, files, Setup(t=t, warmers=1, warming_size=32 * MIB), ()) as rig:
             for case in _CASES:
-                jobs = [
-                    partial(_download, bench, rig, user, name)
-                    for user, name in enumerate(names[case, "ranges"], 1)
-                ]
-                ours = _at_once(rig, jobs, USERS * _OBJECT_SIZE)
-                plain = _plain(rig, [[name] for name in names[case, "plain"]])
-                results |= _figures(f"s3_{case}_{caches}", ours, plain)
-    return results
+                (ours, plain), key = run(rig, case), f"{client}_{case}_{caches}"
+                turn |= {f"{key}_total": ours.total, f"{key}_seconds": ours.mean}
+                turn |= {f"{key}_plain_total": plain.total}
+                turn |= {f"{key}_vs_plain": round(ours.total / plain.total, 2)}
+    return medians_by_key(turns)
 
 
 def _image(scratch: Path, name: str, seed: int) -> _Image:
@@ -125,11 +149,11 @@ def _peer(bench: Bench, rig: Rig, case: str, images: Sequence[_Image], first: in
 
 
 def _pulled(bench: Bench, rig: Rig, hosts: Sequence[str], images: Sequence[_Image]) -> Run:
-    """skopeo checks each blob against its digest."""
+    """skopeo fetches an image's layers at once, and checks each against its digest."""
     folder = bench.scratch / "pulled"
     folder.mkdir()
     jobs = [
-        partial(_skopeo, f"docker://{host}/{own.name}:v1", f"dir:{folder}/{n}", token=rig.token)
+        partial(_skopeo, f"docker://{host}/{own.name}:v1", f"oci:{folder}/{n}", token=rig.token)
         for n, (host, own) in enumerate(zip(hosts, images, strict=True))
     ]
     run = _at_once(rig, jobs, sum(image.size for image in images))
@@ -143,15 +167,22 @@ def _skopeo(source: str, target: str, token: str = "", prefix: Sequence[str] = (
     subprocess.run([*prefix, "skopeo", "copy", *options, source, target], check=True, timeout=600)
 
 
-def _download(bench: Bench, rig: Rig, user: int, name: str) -> None:
+def _downloaded(bench: Bench, rig: Rig, names: Sequence[str]) -> Run:
     keys = {"aws_access_key_id": "users", "aws_secret_access_key": rig.token}
-    session, target = boto3.Session(region_name="us-east-1", **keys), bench.scratch / f"s3-{user}"
+    session, jobs = boto3.Session(region_name="us-east-1", **keys), []
     config = Config(proxies={}, retries={"total_max_attempts": 1})
-    with closing(session.client("s3", endpoint_url=rig.node(user), config=config)) as s3:
-        s3.download_file("files", name, target)
-    if target.read_bytes() != (bench.scratch / "library" / name).read_bytes():
-        raise RuntimeError(f"User {user} did not get {name}.")
-    target.unlink()
+    with ExitStack() as stack:
+        for user, name in enumerate(names, 1):
+            s3 = session.client("s3", endpoint_url=rig.node(user), config=config)
+            stack.callback(s3.close)
+            jobs.append(partial(s3.download_file, "files", name, bench.scratch / f"s3-{user}"))
+        run = _at_once(rig, jobs, len(names) * _OBJECT_SIZE)
+    for user, name in enumerate(names, 1):
+        target = bench.scratch / f"s3-{user}"
+        if target.read_bytes() != (bench.scratch / "library" / name).read_bytes():
+            raise RuntimeError(f"User {user} did not get {name}.")
+        target.unlink()
+    return run
 
 
 def _at_once(rig: Rig, jobs: Sequence[Callable[[], None]], size: int) -> Run:
@@ -168,20 +199,3 @@ def _at_once(rig: Rig, jobs: Sequence[Callable[[], None]], size: int) -> Run:
 def _plain(rig: Rig, names: Sequence[Sequence[str]]) -> Run:
     """Each machine reads its files, the largest first."""
     return rig.ours([[Step(Read(0, user, n)) for n in own] for user, own in enumerate(names, 1)])
-
-
-def _figures(key: str, ours: Run, plain: Run) -> Results:
-    return {
-        f"{key}_total": ours.total,
-        f"{key}_seconds": ours.mean,
-        f"{key}_plain_total": plain.total,
-        f"{key}_vs_plain": ours.total / plain.total,
-    }
-
-
-AT_MOST = {
-    f"{client}_{case}_{caches}_vs_plain": 1.0
-    for client in ("pull", "s3")
-    for case in _CASES
-    for caches in _CACHES
-}

@@ -103,9 +103,8 @@ async def _object(visit: Visit, key: str, query: Mapping[str, str]) -> Response:
         # S3 takes an entity tag without its quotes too.
         if asked.get(condition, "").isalnum():
             asked[condition] = f'"{asked[condition]}"'
-    return visit.send(
-        entry, {k: v.strip().encode().decode("latin-1") for k, v in own.items()}, asked
-    )
+    own = {header: value.strip().encode().decode("latin-1") for header, value in own.items()}
+    return visit.send(entry, own, asked, players="authorization" not in asked)
 
 
 async def _listing(visit: Visit, query: Mapping[str, str]) -> Response:

@@ -41,6 +41,11 @@ class Shared:
         under_way = self._transfers.get(copy, ())
         return next((t for t in under_way if t.brings(offset) and offset <= t.limit), None)
 
+    def next_start(self, copy: Copy, offset: int) -> int | None:
+        """Where, past an offset, the copy has bytes or a transfer is about to bring some."""
+        starts = [copy.next_start(offset), *(t.taken for t in self._transfers.get(copy, ()))]
+        return min((start for start in starts if start and start > offset), default=None)
+
     def start(self, copy: Copy, order: StreamOrder, *, outlives: bool) -> Transfer:
         async def keep(verified: Verified) -> None:
             if verified.chunks:
@@ -89,7 +94,9 @@ class Reader:
         copy = kept.open(self._user, self._file.sha256, self)
         began = copy.run[0] if abs(self._start - copy.run[1]) < BLOCK else self._start
         copy.run = min(began, self._start), self._stop
-        self._beyond = min((self._start - copy.run[0]) // 2, _MOST_BEYOND) * self._declared
+        # A client that reads several ranges at once asks for the next by itself.
+        if self._declared and len(copy.cursors) == 1:
+            self._beyond = min((self._start - copy.run[0]) // 2, _MOST_BEYOND)
         # Only the reader sees all of a file, whichever requests have brought its parts.
         digest = hashlib.sha256() if self._stop - self._start == self._file.size else None
         try:
@@ -173,7 +180,9 @@ class Reader:
             file=self._file.name,
             sha256=self._file.sha256,
             start=gap // BLOCK * BLOCK,
-            stop=min(blocks_in(goal) * BLOCK, copy.next_start(gap) or self._file.size),
+            stop=min(
+                blocks_in(goal) * BLOCK, self._shared.next_start(copy, gap) or self._file.size
+            ),
             limit=min(limit, self._file.size),
             asked=self._stop - self._start,
             begun=self.offset > self._start,

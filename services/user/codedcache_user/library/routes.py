@@ -64,7 +64,9 @@ def library_routes(visit_of: Callable[[Request, int | None], Visit]) -> APIRoute
         """
         visit = visit_of(request, user)
         found = await _find(visit, name)
-        return visit.send(found) if isinstance(found, FileEntry) else _listing(found, request)
+        if isinstance(found, FileEntry):
+            return visit.send(found, players=True)
+        return _listing(found, request)
 
     methods = ["OPTIONS", "PROPFIND", *webdav.CHANGES]
     for path in ("/", "/files", "/files/", "/files/{name:name}"):

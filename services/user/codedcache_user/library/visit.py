@@ -39,11 +39,18 @@ class Visit:
         return self._shared.node.member.cut_off
 
     def send(
-        self, entry: FileEntry, own: Mapping[str, str] = {}, asked: Headers | None = None
+        self,
+        entry: FileEntry,
+        own: Mapping[str, str] = {},
+        asked: Headers | None = None,
+        *,
+        players: bool = False,
     ) -> Response:
         """The answer to a GET or a HEAD of a file, with its conditions and its range.
 
         `own` are a front's headers for the answer, and `asked` stands in for the request's.
+        `players` says that the client may be one, or a probe. Those ask for a range with no end,
+        and often hang up soon. Any other client wants all that it asks for.
         """
         info, asked, method = entry.file, asked or self.request.headers, self.request.method
         headers = _headers(info, own)
@@ -69,8 +76,7 @@ class Visit:
         if start == stop:
             self._log(info, start, stop)
             return Response(headers=headers)
-        # "From here on" is how players and probes ask, and they often hang up soon.
-        declared = status == 200 or not asked["range"].rstrip().endswith("-")
+        declared = not (players and status == 206 and asked["range"].rstrip().endswith("-"))
         reader = Reader(self._shared, self._user, info, entry.earlier, start, stop, declared)
 
         async def run(write: Write) -> None:

@@ -58,6 +58,11 @@ class Transfer:
     def received(self) -> int:
         return self._fetcher.received
 
+    @property
+    def taken(self) -> int:
+        """The offset of the next byte that it will bring."""
+        return self._taken
+
     def start(self, *, outlives: bool) -> "asyncio.Task[None]":
         """Run it for its readers. It ends when they have all gone, unless it `outlives` them."""
 
