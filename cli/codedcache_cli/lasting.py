@@ -76,7 +76,7 @@ def run_cluster(
                 f"The cluster is up, with its dashboard at {cluster.nodes['coordinator'].url}/ and "
                 f"its token in {folder / 'token'}. Ctrl-C stops it.\n"
                 f"User 1 reads the library at {cluster.description()['1']['url']}/files/ with the "
-                "password that `codedcache token --user` prints."
+                "password that `codedcache readers add NAME` prints."
             )
             Watcher(cluster, folder / "logs", restart=restart).run(client, relist_nodes)
         finally:

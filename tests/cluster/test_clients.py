@@ -6,6 +6,8 @@ import os
 import re
 import shutil
 import subprocess
+import sys
+import zipfile
 from email.utils import formatdate
 from urllib.parse import quote
 from xml.etree import ElementTree
@@ -234,12 +236,32 @@ def test_apt_reads_a_flat_repository(cluster, tmp_path):
     # With a root of its own, apt knows none of this machine's sources.
     for folder in ("etc/apt", "var/lib/apt/lists/partial", "var/cache/apt/archives/partial"):
         (tmp_path / folder).mkdir(parents=True)
-    source = f"deb [trusted=yes] {cluster.with_token}/apt ./\n"
+    source = f"deb [trusted=yes] {cluster.top}/apt ./\n"
+    token = cluster.client.add_reader("apt", folders=["apt"]).token
+    login = f"machine {cluster.url('1')} login apt password {token}\n"
+    (tmp_path / "etc/apt/auth.conf").write_text(login)
     (tmp_path / "etc/apt/sources.list").write_text(source)
     (tmp_path / "apt.conf").write_text(f'Dir "{tmp_path}/";\nAPT::Sandbox::User "root";\n')
     command = f"cd {tmp_path} && apt-get update && apt-get download hello"
     run("bash", "-c", command, APT_CONFIG=tmp_path / "apt.conf")
     assert (tmp_path / "hello_1_all.deb").read_bytes() == package
+
+
+@pytest.mark.extra
+def test_pip_reads_a_folder_of_wheels(cluster, tmp_path):
+    with zipfile.ZipFile(wheel := tmp_path / "hello-1.0-py3-none-any.whl", "w") as archive:
+        archive.writestr("hello.py", "")
+        archive.writestr(
+            "hello-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: hello\nVersion: 1.0"
+        )
+        archive.writestr("hello-1.0.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
+        archive.writestr("hello-1.0.dist-info/RECORD", "")
+    cluster.client.put(f"wheels/{wheel.name}", wheel)
+    token = cluster.client.add_reader("pip", folders=["wheels"]).token
+    links = cluster.top.replace("://", f"://pip:{token}@") + "/wheels/"
+    options = "--no-index", "--no-cache-dir", "--find-links", links, "--target", tmp_path / "site"
+    run(sys.executable, "-m", "pip", "--isolated", "install", *options, "hello")
+    assert (tmp_path / "site/hello.py").exists()
 
 
 @pytest.mark.extra

@@ -152,7 +152,7 @@ def test_a_connection_that_creeps_up_does_not_rule_out_a_line():
 
 
 def test_nor_does_one_that_gains_speed_slowly():
-    """These rates were measured behind a line of 12 MB/s, after a crowd had lost packets."""
+    """The rates up to 5.1 were measured behind a line of 12 MB/s, after packets had been lost."""
     meter, now = SiteMeter(), 0.0
 
     def sample(servers, rate):
@@ -166,11 +166,9 @@ def test_nor_does_one_that_gains_speed_slowly():
         sample("ABCD", 12 * MB)
     for server in "BCD":
         meter.end(server)
-    for rate in (0.6, 0.8, 1.1, 1.6, 2.2, 3.1, 4.4, 3.8, 3.9, 4.2, 4.5, 5.1):
+    for rate in (0.6, 0.8, 1.1, 1.6, 2.2, 3.1, 4.4, 3.8, 3.9, 4.2, 4.5, 5.1, 6, 8, 11, 12, 12):
         sample("A", rate * MB)
         assert meter.line
-    for rate in (6, 7.5, 9, 11, 12, 12):
-        sample("A", rate * MB)
     assert meter.line == (pytest.approx(12 * MB, rel=0.1), True)
 
 

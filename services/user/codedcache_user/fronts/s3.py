@@ -24,13 +24,13 @@ from codedcache_user.library.visit import Visit
 
 _NAMESPACE = ' xmlns="http://s3.amazonaws.com/doc/2006-03-01/"'
 _CODES = {
-    400: "InvalidRequest",
-    401: "AccessDenied",
-    403: "AccessDenied",
-    412: "PreconditionFailed",
-    416: "InvalidRange",
-    503: "ServiceUnavailable",
+    **dict.fromkeys((400, 413), (400, "InvalidRequest")),
+    **dict.fromkeys((401, 403), (403, "AccessDenied")),
+    412: (412, "PreconditionFailed"),
+    416: (416, "InvalidRange"),
+    503: (503, "ServiceUnavailable"),
 }
+"""By the status of one of our own errors, S3's status and code."""
 _OVERRIDES = {
     f"response-{header.lower()}": header
     for header in (
@@ -74,10 +74,8 @@ async def answer(visit: Visit) -> Response:
 def explain(scope: Scope, error: CodedCacheError) -> Response:
     if isinstance(error, S3Error):
         status, code = error.status, error.code
-    elif error.status in _CODES:
-        status, code = 403 if error.status == 401 else error.status, _CODES[error.status]
     else:
-        status, code = 500, "InternalError"
+        status, code = _CODES.get(error.status, (500, "InternalError"))
     message, resource = printable(str(error)), printable(scope["path"])
     return _document("Error", _tags(Code=code, Message=message, Resource=resource), status)
 
