@@ -94,4 +94,5 @@ def reading(where: Path | str) -> Iterator[None]:
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         cause = "it does not exist" if isinstance(error, FileNotFoundError) else cause
-        raise UnreadableError(f"{where} cannot be read: {cause.rstrip('.')}.") from error
+        cause = " ".join(cause.split()).rstrip(".")
+        raise UnreadableError(f"{where} cannot be read: {cause}.") from error
