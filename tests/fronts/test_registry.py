@@ -2,9 +2,9 @@
 
 import json
 import os
-import secrets
 import subprocess
 import tempfile
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -19,15 +19,20 @@ from tests.deploy.engine import works
 from tests.fronts.clients import cut_off, host, in_step, needs, payload, program, reader
 
 MIB = 1 << 20
+SERIALS = count()
 NATIVE = {"x86_64": "amd64", "aarch64": "arm64"}[os.uname().machine]
 
 
 @pytest.fixture
 def layout(tmp_path):
-    """`v1` has one platform and `v2` two. All share the layer `base`, which no other test has."""
-    layout, base = Layout(tmp_path / "layout"), {f"base-{secrets.token_hex(4)}": 3 * MIB}
-    layout.v1 = layout.tag("v1", layout.image(base | {"one": 1000}, NATIVE))
-    layout.platforms = [layout.image(base | {kind: 2000}, kind) for kind in ("s390x", NATIVE)]
+    """`v1` has one platform and `v2` two, and all share the layer `base`.
+
+    No other test has any of its blobs, so no node has kept one that the site lacks.
+    """
+    layout, own = Layout(tmp_path / "layout"), next(SERIALS)
+    base = {"base": 3 * MIB + own}
+    layout.v1 = layout.tag("v1", layout.image(base | {"one": 1000 + own}, NATIVE))
+    layout.platforms = [layout.image(base | {kind: 2000 + own}, kind) for kind in ("s390x", NATIVE)]
     layout.v2 = layout.tag("v2", layout.index(layout.platforms))
     return layout
 
