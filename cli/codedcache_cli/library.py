@@ -33,7 +33,7 @@ class Tally:
     """The entries of all its files that are in the store, whether or not they were sent now."""
     stored: list[str] = field(default_factory=list)
     staged: list[str] = field(default_factory=list)
-    """Those that are stored under spare names, which their entries in `files` have."""
+    """Those that were stored under spare names. Their entries in `files` keep those names."""
     unchanged: list[str] = field(default_factory=list)
     deleted: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -128,23 +128,17 @@ class Storing:
         if own and spare and weight is None:
             weight = own.weight
         # An earlier run may have left it under its spare name.
-        for old in filter(None, (own, None if self.dry_run else present.get(spare or ""))):
-            same_time = time is not None and abs(old.modified - time) < _SAME_TIME
-            quick = same_time and self.trust_times and not self.checksum and source.size is not None
-            if source.size not in (old.size, None):
+        for old in (own, present.get(spare) if spare and not self.dry_run else None):
+            if not old or source.size not in (old.size, None):
                 continue
-            if not (quick or sha256):
-                sha256 = source.sha256()
-            if sha256 in (None, old.sha256):
-                time = time if self.trust_times and not same_time else None
-                amended = time is not None or weight not in (None, old.weight)
-                wanted = amended and not self.dry_run
-                tally.files.append(
-                    client.amend(old.name, weight=weight, modified=time) if wanted else old
-                )
-                (tally.unchanged if old is own else tally.staged).append(name)
-                group.advance(source.size or 0)
-                return
+            if sha256 or not self._trusts(old, source):
+                sha256 = sha256 or source.sha256()
+                if sha256 != old.sha256:
+                    continue
+            tally.files.append(self._amended(client, old, weight, time))
+            (tally.unchanged if old is own else tally.staged).append(name)
+            group.advance(source.size or 0)
+            return
         if self.dry_run:
             tally.stored.append(name)
         elif source.size is not None and source.size <= _SMALL:
@@ -153,6 +147,20 @@ class Storing:
             group.send()
             put = partial(client.put, spare or name, weight=weight, progress=group.advance)
             _count(tally, name, source, _send(put, source, sha256))
+
+    def _trusts(self, old: FileInfo, source: Source) -> bool:
+        """Whether a source of a stored file's size counts as unchanged without being read."""
+        quick = self.trust_times and not self.checksum and source.size is not None
+        return quick and _has_time(old, storable_time(source.modified))
+
+    def _amended(
+        self, client: Client, old: FileInfo, weight: float | None, time: float | None
+    ) -> FileInfo:
+        """An unchanged file's entry, once it has the weight and the time that it is to have."""
+        time = time if self.trust_times and not _has_time(old, time) else None
+        if self.dry_run or (time is None and weight in (None, old.weight)):
+            return old
+        return client.amend(old.name, weight=weight, modified=time)
 
 
 class _Group:
@@ -194,6 +202,10 @@ def _send(put: Callable[..., FileInfo], source: Source, sha256: str | None) -> F
         return put(source.where)
     with source.open() as file:
         return put(file, size=source.size)
+
+
+def _has_time(file: FileInfo, time: float | None) -> bool:
+    return time is not None and abs(file.modified - time) < _SAME_TIME
 
 
 def _count(tally: Tally, name: str, source: Source, stored: FileInfo) -> None:

@@ -41,9 +41,9 @@ def complete(found: Found) -> None:
     for tag in tags:
         with found.noting_failure():
             _Layout(found, tag[1]).check(tag[2], files[tag[0]])
-    if found.commit and files and _MODEL.fullmatch(found.prefix):
+    if commit := _commit_of(found):
         hashes = {name.removeprefix(found.prefix): file.sha256() for name, file in files.items()}
-        files[found.prefix + models.marker(found.commit, hashes)] = Source("", 0, None, BytesIO)
+        files[found.prefix + models.marker(commit, hashes)] = Source("", 0, None, BytesIO)
 
 
 def superseded(found: Found, listed: Sequence[FileInfo], strays: Collection[str]) -> set[str]:
@@ -52,7 +52,7 @@ def superseded(found: Found, listed: Sequence[FileInfo], strays: Collection[str]
     What an earlier import has brought goes unasked. Anything else must be among the `strays` that
     are to be deleted, since it may be the only copy.
     """
-    if not (found.commit and found.files and _MODEL.fullmatch(found.prefix)):
+    if not _commit_of(found):
         return set()
     present = Revision.of(found.prefix, listed)
     extra = {file.name for file in present.files.values()} - found.files.keys()
@@ -63,6 +63,11 @@ def superseded(found: Found, listed: Sequence[FileInfo], strays: Collection[str]
         )
     markers = {file.name for file in listed if models.is_marker(file.name)}
     return extra | (markers - found.files.keys())
+
+
+def _commit_of(found: Found) -> str | None:
+    """The commit that is being imported, if its files go to a model's own folder."""
+    return found.commit if found.files and _MODEL.fullmatch(found.prefix) else None
 
 
 class _Layout:

@@ -64,9 +64,7 @@ def sync(client: Client, found: Found, storing: Storing, deleting: Patterns | No
         # Another run may have changed what this one has found to be in order.
         own = {*spares, *staged}
         expected = {info.name: info.sha256 for info in tally.files if info.name in own}
-        order = Switch(renamed=staged, deleted=[*strays, *left], expected=expected)
-        tally.files = [info for info in tally.files if info.name not in staged]
-        tally.files += client._switch(order)
+        client._switch(Switch(renamed=staged, deleted=[*strays, *left], expected=expected))
         tally.stored += tally.staged
         tally.deleted += sorted(strays)
     else:

@@ -155,9 +155,9 @@ class Client:
         order = _order(api.Move, old=check_name(old), new=check_name(new))
         return self._call(api.Moved, "POST", "/moves", _LONG, json=order).files
 
-    def _switch(self, order: Switch) -> list[api.FileInfo]:
+    def _switch(self, order: Switch) -> None:
         """For `sync`, and not public."""
-        return self._call(list[api.FileInfo], "POST", "/switches", _LONG, json=order.model_dump())
+        self._send("POST", "/switches", _LONG, json=order.model_dump())
 
     def amend(
         self, name: str, *, weight: float | None = None, modified: float | None = None
@@ -316,9 +316,11 @@ class Client:
         """Rebuild the coordinator's catalogue from the storage servers."""
         return self._call(api.RecoveryReport, "POST", "/recovery", _LONG)
 
-    def _send(self, method: str, path: str, timeout: httpx.Timeout = _QUICK) -> None:
+    def _send(
+        self, method: str, path: str, timeout: httpx.Timeout = _QUICK, **options: Any
+    ) -> None:
         """Make a request of the coordinator whose answer has no body."""
-        with self._open(method, f"{self._url}/v1{path}", "coordinator", timeout):
+        with self._open(method, f"{self._url}/v1{path}", "coordinator", timeout, **options):
             pass
 
     def _have(self, contents: list[tuple[int, str | None]]) -> list[bool]:

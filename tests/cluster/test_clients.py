@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -19,7 +18,7 @@ from codedcache.tokens import user_token
 from tests.cli.folders import tree
 from tests.cluster.harness import content
 from tests.dashboard.browser import CHROMIUM, open_page
-from tests.deploy.engine import ROOT
+from tests.deploy.engine import ROOT, needs
 from tests.trust.faults import cluster_in
 
 TIME = 1_500_000_000
@@ -32,10 +31,6 @@ SIZES = {
     f"{MARKUP}/{MARKUP}": 9,
 }
 FILES = {name: content(name, size) for name, size in SIZES.items()}
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 @pytest.fixture(scope="module")

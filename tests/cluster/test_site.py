@@ -27,14 +27,18 @@ def shared(tmp_path_factory):
 
 @pytest.fixture
 def cluster(shared):
-    """The cluster with an empty library, and its site connected."""
-    for name in shared.roles.keys() - shared.processes.keys():
-        shared.start(name, wait=False)
-    eventually(lambda: connected(shared))
-    for name in shared.roles:
-        shared.wait_for(name)
-    shared.empty()
-    return shared
+    return renewed(shared)
+
+
+def renewed(cluster):
+    """The cluster with every node running, an empty library, and its site connected."""
+    for name in cluster.roles.keys() - cluster.processes.keys():
+        cluster.start(name, wait=False)
+    eventually(lambda: connected(cluster))
+    for name in cluster.roles:
+        cluster.wait_for(name)
+    cluster.empty()
+    return cluster
 
 
 def connected(cluster):

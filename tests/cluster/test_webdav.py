@@ -9,7 +9,8 @@ import pytest
 
 from codedcache.limits import MAX_PROPFIND_BYTES
 from codedcache.tokens import user_token
-from tests.cluster.test_clients import TIME, needs
+from tests.cluster.test_clients import TIME
+from tests.deploy.engine import needs
 from tests.deploy.test_nginx import NGINX, nginx
 from tests.trust.faults import cluster_in
 

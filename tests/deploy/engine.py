@@ -6,6 +6,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -23,6 +25,12 @@ def run(*command, timeout=600, check=True, **options):
 
 def docker(*arguments, **options):
     return run("docker", *arguments, **options).stdout.strip()
+
+
+def needs(*programs):
+    """A mark that skips a test unless these are installed."""
+    missing = [program for program in programs if not shutil.which(program)]
+    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
 
 
 def works(*command):

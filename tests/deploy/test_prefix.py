@@ -8,9 +8,9 @@ import httpx
 import pytest
 
 from codedcache.tokens import user_token
-from tests.cluster.test_clients import FILES, needs, run, tree
+from tests.cluster.test_clients import FILES, run, tree
 from tests.dashboard.browser import CHROMIUM, open_page
-from tests.deploy.engine import ROOT
+from tests.deploy.engine import ROOT, needs
 from tests.deploy.test_nginx import NGINX, nginx
 from tests.trust.faults import cluster_in
 

@@ -1,13 +1,11 @@
 """Running the real clients, with no settings but those that a test gives them."""
 
 import os
-import shutil
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import boto3
-import pytest
 from botocore.config import Config
 
 from tests.cluster.harness import eventually
@@ -15,11 +13,6 @@ from tests.cluster.test_site import connected
 from tests.deploy.engine import run
 
 SERVERS = "A", "B", "P", "Q"
-
-
-def needs(*programs):
-    missing = [program for program in programs if not shutil.which(program)]
-    return pytest.mark.skipif(bool(missing), reason=f"not installed: {missing}")
 
 
 def program(home, *command, check=True, **variables):

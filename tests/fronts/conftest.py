@@ -3,8 +3,7 @@
 import pytest
 
 from tests.cli.conftest import run  # noqa: F401
-from tests.cluster.harness import eventually
-from tests.cluster.test_site import connected
+from tests.cluster.test_site import renewed
 from tests.fronts.clients import in_step
 from tests.trust.faults import cluster_in
 
@@ -20,12 +19,7 @@ def running(tmp_path_factory):
 @pytest.fixture
 def cluster(running):
     """The cluster with no files and no readers, and its site connected."""
-    for name in running.roles.keys() - running.processes.keys():
-        running.start(name, wait=False)
-    eventually(lambda: connected(running))
-    for name in running.roles:
-        running.wait_for(name)
-    running.empty()
+    renewed(running)
     for reader in running.client.readers():
         running.client.remove_reader(reader.name)
     in_step(running)

@@ -15,8 +15,8 @@ from benchmarks.processes import started
 from codedcache.client import Client
 from tests.cli.folders import entries, tree
 from tests.cluster.harness import eventually, reserved_port
-from tests.deploy.engine import works
-from tests.fronts.clients import cut_off, host, in_step, needs, payload, program, reader
+from tests.deploy.engine import needs, works
+from tests.fronts.clients import cut_off, host, in_step, payload, program, reader
 
 MIB = 1 << 20
 SERIALS = count()

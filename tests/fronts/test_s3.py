@@ -17,10 +17,10 @@ from codedcache import SmallFile
 from codedcache.tokens import user_token
 from tests.cli.folders import tree
 from tests.cluster.harness import content, eventually
+from tests.deploy.engine import needs
 from tests.fronts.clients import (
     cut_off,
     in_step,
-    needs,
     payload,
     program,
     reader,

@@ -199,8 +199,8 @@ class Catalogue:
         The names that are `leaving` in the same step are not in its way.
         """
         blocking = [own for own in folders_of(name) if own in self.slots and own not in leaving]
-        below = self.index.starting(f"{name}/", limit=len(leaving) + 1)
-        if blocking or not leaving >= set(below):
+        below = self.index.is_folder(name) and self.index.starting(f"{name}/", "", len(leaving) + 1)
+        if blocking or (below and not leaving >= set(below)):
             raise file_and_folder((blocking or [name])[0])
 
     async def checksums(self, place: Slot, sha256: str, start: int, stop: int) -> bytes | None:

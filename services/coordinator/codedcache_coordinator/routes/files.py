@@ -162,10 +162,10 @@ def router(
         """Rename a file or a folder in one step. No bytes move, and the caches stay valid."""
         return api.Moved(files=await uploads.move(order.old, order.new))
 
-    @routes.post("/switches", tags=[BETWEEN_NODES])
-    async def switch(order: Switch) -> list[api.FileInfo]:
+    @routes.post("/switches", tags=[BETWEEN_NODES], status_code=204)
+    async def switch(order: Switch) -> None:
         """Give files that have been staged their own names, and delete others, in one step."""
-        return await uploads.switch(order)
+        await uploads.switch(order)
 
     @routes.patch("/files/{name:name}", **change)
     async def amend_file(name: str, given: api.FileChange, request: Request) -> Response:

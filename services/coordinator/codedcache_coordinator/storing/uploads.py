@@ -110,9 +110,9 @@ class Uploads:
         """Rename a file or a folder in one transaction. Returns how many files that was."""
         return await self._seen_through(self._move(old, new))
 
-    async def switch(self, order: Switch) -> list[FileInfo]:
-        """Rename some files and delete others in one transaction. Returns the renamed ones."""
-        return await self._seen_through(self._switch(order))
+    async def switch(self, order: Switch) -> None:
+        """Rename some files and delete others in one transaction."""
+        await self._seen_through(self._switch(order))
 
     async def _seen_through(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Run a change as a task of its own, which goes on even if its caller stops waiting.
@@ -221,7 +221,7 @@ class Uploads:
                     await self._rename(f"Renaming {old!r}", renamed, ())
                     return len(renamed)
 
-    async def _switch(self, order: Switch) -> list[FileInfo]:
+    async def _switch(self, order: Switch) -> None:
         await self._nodes.expect(self._store.names)
         catalogue, targets = self._catalogue, list(map(check_name, order.renamed.values()))
         if len({*targets, *order.renamed}) < 2 * len(targets):
@@ -233,7 +233,6 @@ class Uploads:
                     raise ConflictError(f"{name[:200]!r} has been changed meanwhile; try again.")
             gone = (catalogue.slots.keys() & order.deleted) - {*targets, *order.renamed}
             await self._rename("Putting the files in place", order.renamed, gone)
-            return [catalogue.info(catalogue.slots[name]) for name in targets]
 
     async def _rename(
         self, purpose: str, renamed: Mapping[str, str], gone: Collection[str]
@@ -252,8 +251,7 @@ class Uploads:
             changes.append(Change(purpose, catalogue.slots.get(target, slot), file))
             changes += [Change(purpose, slot)] * (target in catalogue.slots)
         await self._changes.commit(changes, together=True)
-        if orphans := left & catalogue.orphans:
-            await self.freeing.free(orphans)
+        await self.freeing.free(left & catalogue.orphans)
 
     def _renamed(self, old: str, new: str) -> dict[str, str]:
         """The new name of each file that a rename moves. It never replaces anything."""

@@ -14,7 +14,6 @@ from starlette.types import Scope
 
 from codedcache.errors import CodedCacheError, UsageError
 from codedcache.limits import PAGE_ENTRIES
-from codedcache.names import check_name
 from codedcache.web.conditions import validators
 from codedcache.wire.api import FileInfo
 from codedcache_user.fronts.signatures import BUCKET, S3Error, own_path
@@ -88,7 +87,7 @@ async def _object(visit: Visit, key: str, query: Mapping[str, str]) -> Response:
     entry = None
     # A key such as "folder/" is valid in S3, and is how clients look for a folder's marker.
     with suppress(UsageError):
-        entry = await visit.view.file(check_name(key))
+        entry = await visit.view.file(key)
     if not entry:
         raise S3Error(404, "NoSuchKey", "The specified key does not exist.")
     own = {header: query[name] for name, header in _OVERRIDES.items() if name in query}
