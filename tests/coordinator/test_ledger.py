@@ -1,7 +1,9 @@
 """The ledger of traffic, on a clock that the test moves."""
 
+import gc
 import math
-import tracemalloc
+import sys
+from types import FunctionType, ModuleType
 
 import pytest
 from prometheus_client import CollectorRegistry
@@ -145,18 +147,29 @@ def test_a_ledger_that_is_never_idle_still_reaches_back_a_whole_period(books, se
     assert books.report(seconds).requests_ended == seconds // tick + 1
 
 
+def bytes_held_by(root):
+    """The size of all the data that can be reached from an object.
+
+    tracemalloc would miss what comes from the interpreter's free lists, so its count depends on
+    earlier tests and on when the garbage collector runs.
+    """
+    found, waiting = {}, [root]
+    while waiting:
+        thing = waiting.pop()
+        if id(thing) not in found and not isinstance(thing, type | FunctionType | ModuleType):
+            found[id(thing)] = thing
+            waiting += gc.get_referents(thing)
+    return sum(map(sys.getsizeof, found.values()))
+
+
 def test_memory_stops_growing_after_a_day(books):
     def memory_after(day):
         for moment in range(day * DAY, (day + 1) * DAY, 30):
             books.at(moment).sent("A", f"boot-{moment}", 1000)
-        return tracemalloc.get_traced_memory()[0]
+        return bytes_held_by(books.ledger)
 
-    tracemalloc.start()
-    try:
-        first, second = memory_after(0), memory_after(1)
-    finally:
-        tracemalloc.stop()
-    assert second < 1.05 * first
+    first, second = memory_after(0), memory_after(1)
+    assert second < 1.01 * first
 
 
 def test_the_report_lists_the_oldest_hundred_requests_and_the_speeds(books):
