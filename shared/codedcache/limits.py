@@ -35,7 +35,7 @@ MAX_HEAD_BYTES = 64 << 10
 MAX_RANGES = 256
 """Ranges in one HTTP request, which keeps the header within the 8 KiB that proxies accept."""
 MAX_PINS = 100
+"""Each goes to every site with the origin's state, and comes back in its reports."""
 MAX_READERS = 1000
 MAX_READER_BYTES = 16 << 10
 """The body that adds a reader, with its folders. Every site and user node holds them all."""
-"""Each goes to every site with the origin's state, and comes back in its reports."""
