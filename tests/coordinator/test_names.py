@@ -16,7 +16,7 @@ from codedcache.errors import (
     UsageError,
 )
 from codedcache.wire.api import FileChange
-from codedcache.wire.groups import Member
+from codedcache.wire.groups import Member, Switch
 from tests.cluster.harness import content
 from tests.coordinator.conftest import lose_catalogue, stream
 
@@ -223,6 +223,32 @@ async def test_an_orphan_that_could_not_be_freed_goes_later(coordinator, monkeyp
         while coordinator.servers["A"].objects or len(coordinator.servers["Q"].objects) > 1:
             await asyncio.sleep(0.01)
     check(coordinator, {"c": TWO})
+
+
+@pytest.mark.parametrize("way", ["remove", "replace", "switch"])
+async def test_a_change_frees_its_own_orphan_once_it_is_on_record(coordinator, monkeypatch, way):
+    """The loop that frees forgotten orphans looks while the servers are slow to take the record."""
+    files = {"b": b"b", "c": b"c", "d": b"d"}
+    await coordinator.put_group({"a": ONE, **files, "last": ONE})
+    await coordinator.remove("a")
+    monkeypatch.setattr("codedcache_coordinator.storing.freeing._LOOK_SECONDS", 0)
+    coordinator.background.start(coordinator.uploads.freeing.run())
+    kept = []
+
+    async def slowly():
+        del coordinator.servers["A"].before["record"]
+        await asyncio.sleep(0.1)
+        kept.append(sha256(ONE) in coordinator.catalogue.places)
+
+    coordinator.servers["A"].before["record"] = slowly
+    if way == "remove":
+        await coordinator.remove("last")
+    elif way == "replace":
+        await coordinator.put("last", data=files.setdefault("last", TWO))
+    else:
+        await coordinator.uploads.switch(Switch(renamed={}, deleted=["last"], expected={}))
+    assert kept == [True]
+    check(coordinator, files)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,8 +6,9 @@ server's records ever have a link without its content.
 """
 
 import asyncio
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Set
+from contextlib import ExitStack, asynccontextmanager
 
 from codedcache.errors import CodedCacheError
 from codedcache.limits import MAX_GROUP_FILES
@@ -29,6 +30,8 @@ class Freeing:
     ) -> None:
         self._catalogue, self._nodes = catalogue, nodes
         self._changes, self._sharing = changes, sharing
+        self._being_left: Counter[Slot] = Counter()
+        """For each content, how many changes under way may take a name from it."""
 
     async def run(self) -> None:
         """Free the orphans that a crash or a refusal has left behind."""
@@ -36,8 +39,25 @@ class Freeing:
             await asyncio.sleep(_LOOK_SECONDS)
             if self._catalogue.orphans:
                 await self._nodes.expect(self._nodes.names)
-                if not await self.free(self._catalogue.orphans):
+                if not await self._free_orphans(self._catalogue.orphans):
                     await asyncio.sleep(_RETRY_SECONDS)
+
+    @asynccontextmanager
+    async def leaving(self, places: Set[Slot]) -> AsyncIterator[None]:
+        """Wrap a change that may take names from these contents, and then free the orphans.
+
+        The catalogue shows an orphan before the servers have the change on record, so nothing else
+        frees one of them meanwhile.
+        """
+        self._being_left.update(places)
+        try:
+            yield
+        finally:
+            self._being_left -= Counter(places)
+        await self._free_orphans(places)
+
+    async def _free_orphans(self, places: Set[Slot]) -> bool:
+        return await self.free((places & self._catalogue.orphans) - self._being_left.keys())
 
     def outdone(self, stored: Iterable[FileInfo]) -> set[Slot]:
         """The damaged copies of contents that have just been stored anew.

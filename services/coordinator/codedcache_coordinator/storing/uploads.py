@@ -15,7 +15,7 @@ from collections.abc import (
     Mapping,
     Sequence,
 )
-from contextlib import AbstractAsyncContextManager, ExitStack, closing
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
 from dataclasses import replace
 from itertools import count
 from typing import Any, TypeVar
@@ -154,7 +154,7 @@ class Uploads:
         names, items = [member.name for member in members], count()
         outcomes: dict[str, Outcome] = {}
         async with self._turns(names):
-            uploads, left = [], self._places_of(names)
+            uploads = []
             for member, last in zip(members, await self._catalogue.last_dates(names), strict=True):
                 item = next(items) if member.sent else None
                 try:
@@ -164,12 +164,11 @@ class Uploads:
                 except CodedCacheError as error:
                     outcomes[member.name] = error
             sizes = [member.size for member in members if member.sent]
-            with closing(Incoming(self._nodes, chunks, sizes, self._store.file_shards)) as body:
-                outcomes |= await self._attempts(uploads, body)
+            async with self.freeing.leaving(self._places_of(names)):
+                with closing(Incoming(self._nodes, chunks, sizes, self._store.file_shards)) as body:
+                    outcomes |= await self._attempts(uploads, body)
             stored = [own for own in outcomes.values() if isinstance(own, FileInfo)]
-            await self.freeing.free(
-                {*(left & self._catalogue.orphans), *self.freeing.outdone(stored)}
-            )
+            await self.freeing.free(self.freeing.outdone(stored))
         return [outcomes[name] for name in names]
 
     async def _attempts(self, uploads: list[Upload], body: Incoming) -> dict[str, Outcome]:
@@ -201,14 +200,13 @@ class Uploads:
             slot = await self._catalogue.find_to_delete(name)
             check(self._catalogue.info(slot))
             change, place = Change(f"Deleting {name!r}", slot), self._catalogue.place_of(slot)
-            with ExitStack() as claims:
+            async with self.freeing.leaving({place}), AsyncExitStack() as claims:
                 if place == slot and self._sharing.spare(place):
                     claims.enter_context(self._sharing.claiming(place))
                     change.place = place
                 if error := self._changes.weakness(change, down=self._nodes.down()):
                     raise error
                 await self._changes.commit([change], together=True)
-            await self.freeing.free({place} & self._catalogue.orphans)
 
     async def _move(self, old: str, new: str) -> int:
         await self._nodes.expect(self._store.names)
@@ -250,8 +248,8 @@ class Uploads:
             file = dated(replace(catalogue.file(slot), name=target), last)
             changes.append(Change(purpose, catalogue.slots.get(target, slot), file))
             changes += [Change(purpose, slot)] * (target in catalogue.slots)
-        await self._changes.commit(changes, together=True)
-        await self.freeing.free(left & catalogue.orphans)
+        async with self.freeing.leaving(left):
+            await self._changes.commit(changes, together=True)
 
     def _renamed(self, old: str, new: str) -> dict[str, str]:
         """The new name of each file that a rename moves. It never replaces anything."""
