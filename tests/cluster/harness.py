@@ -19,6 +19,7 @@ from codedcache.client import Client
 from codedcache.coding.store import Store
 from codedcache.errors import CodedCacheError, UnavailableError
 from codedcache.identity import users_in
+from codedcache.scheduling.line import SiteMeter, Speeds
 from codedcache.tokens import new_token, user_token
 from codedcache.web.processor import METER
 from codedcache.wire.nodes import users_named
@@ -70,11 +71,19 @@ def reserved_port(host="127.0.0.1"):
         yield holder.getsockname()[1]
 
 
-def _be_node(role, options, listener, log, enter, costs):
+def _alike(meter, now, measure=SiteMeter.speeds):
+    """What a relay has measured, as links that are all alike and share no line."""
+    speeds = measure(meter, now)
+    return speeds and Speeds(speeds.usual, dict.fromkeys(speeds.uplinks, speeds.usual))
+
+
+def _be_node(role, options, listener, log, enter, costs, alike):
     if enter:
         enter()
     if not costs:
         METER.report = lambda: None
+    if alike:
+        SiteMeter.speeds = _alike
     # Collecting would copy every page that the node shares with the fork server.
     gc.freeze()
     with log.open("ab") as file:
@@ -93,7 +102,9 @@ class Cluster:
     every node, and `node_options` for single nodes by name. Upkeep is off unless its settings are
     given. With a `network`, each node is on the host of its name. With `site`, the users are served
     by a node of that name, and there is no relay. Only with `costs` do the nodes report what their
-    processors cost, since the loads of reads then depend on how fast this machine is.
+    processors cost, since the loads of reads then depend on how fast this machine is. For the same
+    reason, links that no proxy or network shapes are reported as alike: on a busy machine, a server
+    that waits for a processor looks like one with a slow link.
     """
 
     def __init__(
@@ -117,6 +128,7 @@ class Cluster:
         self.options, self.node_options = options, node_options or {}
         self.processes, self.ports, self.proxies = {}, {}, {}
         self._proxied, self.network, self._costs = proxied, network, costs
+        self._alike = not (proxied or network or costs)
         self._upkeep = {"upkeep": "off"} if upkeep is None else upkeep
         self.client, self._reservations = None, ExitStack()
 
@@ -171,7 +183,7 @@ class Cluster:
             enter = self.network and self.network.entrance(name)
             arguments = role, options, listener, self.folder / "logs" / f"{name}.log", enter
             self.processes[name] = _CONTEXT.Process(
-                target=_be_node, args=(*arguments, self._costs), daemon=True
+                target=_be_node, args=(*arguments, self._costs, self._alike), daemon=True
             )
             self.processes[name].start()
         if wait:
