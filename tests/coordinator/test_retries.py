@@ -65,7 +65,9 @@ async def test_a_users_word_on_a_server_is_only_a_reason_to_probe_it(
 ):
     coordinator.servers["A"].alive = alive
     fail(read, error)
-    await asyncio.sleep(0.01)
+    async with asyncio.timeout(60):
+        while coordinator.nodes.known["A"].probing:
+            await asyncio.sleep(0)
     assert (coordinator.nodes.down(), coordinator.protection.unsound(0)) == (down, set())
     assert coordinator.events[-1].avoid == {0}
 
