@@ -34,9 +34,12 @@ from codedcache.wire.groups import Group, Member, Stored, Switch
 from codedcache.wire.problems import error_from, invalid, tls_fault
 from codedcache.wire.readers import NewReader, ReaderInfo, ReaderOrder
 from codedcache.wire.traffic import TrafficReport
+from codedcache.wire.versions import PROTOCOL, PROTOCOL_HEADER
 
 Answer = TypeVar("Answer")
 Body = TypeVar("Body", bound=BaseModel)
+_VERSIONED = {PROTOCOL_HEADER: str(PROTOCOL)}
+"""For the routes that are not public, and so may differ in another release."""
 _QUICK = httpx.Timeout(60, connect=10)
 """For calls that the coordinator answers from what it knows."""
 _LONG = httpx.Timeout(None, connect=10)
@@ -157,7 +160,7 @@ class Client:
 
     def _switch(self, order: Switch) -> None:
         """For `sync`, and not public."""
-        self._send("POST", "/switches", _LONG, json=order.model_dump())
+        self._send("POST", "/switches", _LONG, json=order.model_dump(), headers=_VERSIONED)
 
     def amend(
         self, name: str, *, weight: float | None = None, modified: float | None = None
@@ -324,17 +327,19 @@ class Client:
             pass
 
     def _have(self, contents: list[tuple[int, str | None]]) -> list[bool]:
-        return self._call(list[bool], "POST", "/contents", json={"contents": contents})
+        return self._call(
+            list[bool], "POST", "/contents", json={"contents": contents}, headers=_VERSIONED
+        )
 
     def _put_group(
         self, members: list[Member], contents: list[bytes]
     ) -> list[api.FileInfo | CodedCacheError]:
         head = Group(members=members).model_dump_json(exclude_defaults=True).encode()
         body = b"".join([head, b"\n", *contents])
-        return [
-            own.outcome()
-            for own in self._call(list[Stored], "POST", "/groups", _LONG, content=body)
-        ]
+        stored = self._call(
+            list[Stored], "POST", "/groups", _LONG, content=body, headers=_VERSIONED
+        )
+        return [own.outcome() for own in stored]
 
     def _save(
         self,

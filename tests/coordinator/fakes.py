@@ -12,6 +12,7 @@ from codedcache.wire.jobs import Receipt, SendJob
 from codedcache.wire.nodes import BOOT, Heartbeat
 from codedcache.wire.paths import parse_listed
 from codedcache.wire.records import RowRecord
+from codedcache.wire.versions import PROTOCOL
 
 
 class Clock:
@@ -38,7 +39,7 @@ class Process:
 
     def heartbeat(self):
         who = {"role": self.role, "name": self.name, "boot": self.boot, "urls": [self.url]}
-        return Heartbeat(**who, **{"version": VERSION} | self.fields)
+        return Heartbeat(**who, **{"version": VERSION, "protocol": PROTOCOL} | self.fields)
 
 
 class Server(Process):

@@ -19,3 +19,8 @@ def test_every_released_name_is_still_offered():
     for release in releases:
         for kind, names in json.loads(release.read_text()).items():
             assert not set(names) - set(now[kind]), release.parent.name
+
+
+def test_what_nodes_send_is_what_their_protocol_has_recorded():
+    advice = "see 'Changing what nodes send each other' in CONTRIBUTING.md"
+    assert protocol.described() == protocol.RECORD.read_text().splitlines(), advice

@@ -16,6 +16,7 @@ from codedcache.web.pieces import admit_piece
 from codedcache.wire.nodes import MOST_REPORTED, Culprits, Heartbeat
 from codedcache.wire.pieces import NamedPiece
 from codedcache.wire.records import StoredObject
+from codedcache.wire.versions import PROTOCOL
 from tests.trust.faults import cluster_in
 from tests.trust.test_access import NODES, routes
 
@@ -105,8 +106,10 @@ def test_the_largest_bodies_that_the_limits_admit_reach_their_routes(cluster):
     culprits = Culprits(users=users, rows=[1 << 61] * 1024).model_dump()
     assert "request" in detail(f"/v1/requests/{'0' * 32}/culprits", culprits).lower()
     beat = Heartbeat(
+        protocol=PROTOCOL,
         role="user",
         name="nobody",
+        relay=cluster.url("relay"),
         urls=[cluster.url("1-2")],
         boot="",
         cluster=None,

@@ -11,14 +11,14 @@ from fastapi import FastAPI
 from prometheus_client import CollectorRegistry, Gauge
 
 from codedcache.errors import UsageError
-from codedcache.web.app import VERSION, create_app
+from codedcache.web.app import create_app
 from codedcache.web.background import Background
 from codedcache.web.disk_watch import Disk
 from codedcache.web.folder import Folder
 from codedcache.wire.api import NodeStatus, PinStatus, Status
 from codedcache.wire.nodes import Heartbeat
 from codedcache.wire.remedies import COORDINATOR
-from codedcache.wire.versions import compatible
+from codedcache.wire.versions import PROTOCOL
 from codedcache_coordinator.cluster.activity import Activities
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.nodes import Nodes
@@ -188,7 +188,7 @@ def build(settings: Settings, url: str) -> FastAPI:
 
 
 def _vet(beat: Heartbeat) -> None:
-    if beat.role == "user" and not beat.relay and compatible(beat.version, VERSION):
+    if beat.role == "user" and not beat.relay and beat.protocol == PROTOCOL:
         raise UsageError(
             "--relay (CODEDCACHE_RELAY) is needed, since this coordinator is the origin's and has "
             "no relay of its own; or give --coordinator the URL of a `serve site`."

@@ -14,6 +14,7 @@ from codedcache.web.logs import log
 from codedcache.web.peers import Peers
 from codedcache.wire.problems import parse_answer, tls_fault
 from codedcache.wire.sites import KEEP_ALIVE_SECONDS, Following, OriginState, Update, bucket_hashes
+from codedcache.wire.versions import PROTOCOL
 from codedcache_site.copy import Copy
 
 ORIGIN = "origin"
@@ -99,7 +100,7 @@ class Origin:
         copy, began = self._copy, awake()
         copy.restart()
         buckets = await asyncio.to_thread(bucket_hashes, list(copy.catalogue.rows.values()))
-        asked = Following(version=VERSION, boot=self.boot, buckets=buckets)
+        asked = Following(version=VERSION, protocol=PROTOCOL, boot=self.boot, buckets=buckets)
         # The next try gets longer, in case the line has become so long that this one fails.
         self._connecting, first = (
             min(self._connecting + KEEP_ALIVE_SECONDS / 4, self._patience),

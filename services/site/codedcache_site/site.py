@@ -66,7 +66,7 @@ class Site:
         self.origin = origin = Origin(origin_url, settings.name, patience, peers, copy)
         self._far = far = FarServers(origin, copy, peers, self._background)
 
-        admission = Admission(copy.database, catalogue)
+        admission = Admission(copy.database, catalogue, f"site {settings.name}")
         admission.cluster = state.cluster if state else ""
         self._nodes = nodes = Nodes(settings, admission, catalogue, self._background)
         policy, window = (state.policy, state.window) if state else (Policy(), 0.0)

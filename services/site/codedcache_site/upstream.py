@@ -10,6 +10,7 @@ from codedcache.web.app import VERSION
 from codedcache.web.peers import Peers
 from codedcache.web.processor import METER
 from codedcache.wire.nodes import Heartbeat
+from codedcache.wire.versions import PROTOCOL
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_site.servers import FarServers
 
@@ -29,6 +30,7 @@ class OwnUpstream:
         self.peers, self._nodes, self._far, self._state = peers, nodes, far, state
         self._who = {
             "version": VERSION,
+            "protocol": PROTOCOL,
             "role": "relay",
             "name": "relay",
             "urls": [url],

@@ -40,6 +40,7 @@ from codedcache.web.rules import Rule
 from codedcache.web.viewer import add_viewer
 from codedcache.wire.nodes import BOOT
 from codedcache.wire.problems import Problem, invalid
+from codedcache.wire.versions import PROTOCOL, Party
 
 VERSION = version("codedcache")
 BETWEEN_NODES = "between nodes (not public)"
@@ -103,7 +104,8 @@ def create_app(
     add_viewer(app)
     ProcessCollector(registry=metrics)
     counter = Counter("codedcache_responses", "HTTP responses.", ["status"], registry=metrics)
-    app.gate = Gate(app.dispatch, token, rules, counter, door)
+    own = Party(title if " " in title else f"the {title}", PROTOCOL, VERSION)
+    app.gate = Gate(app.dispatch, own, token, rules, counter, door)
     for kind in (CodedCacheError, RequestValidationError, HTTPException, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
 

@@ -1,7 +1,7 @@
 """The checks that a request passes before a route sees it.
 
-They are of its token, its size, and whether its body means what the routes take it to mean. All
-that the head can tell is judged before a byte of the body is read.
+They are of its token, its protocol, its size, and whether its body means what the routes take it to
+mean. All that the head can tell is judged before a byte of the body is read.
 """
 
 import base64
@@ -17,7 +17,14 @@ from prometheus_client import Counter
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from codedcache.errors import AuthError, CodedCacheError, ForbiddenError, TooLargeError, UsageError
+from codedcache.errors import (
+    AuthError,
+    CodedCacheError,
+    ConflictError,
+    ForbiddenError,
+    TooLargeError,
+    UsageError,
+)
 from codedcache.limits import MAX_HEAD_BYTES, MAX_JSON_ITEMS
 from codedcache.tokens import is_user_token, looks_like_reader_token, user_token
 from codedcache.web.fronts import Door, Front
@@ -25,6 +32,7 @@ from codedcache.web.paths import normalise
 from codedcache.web.rules import READS, Rule, rule_for
 from codedcache.web.viewer import VIEWER_FILES
 from codedcache.wire.problems import Problem
+from codedcache.wire.versions import PROTOCOL_HEADER, Party, mismatch
 
 CUT_SHORT = "The connection closed before the body was complete."
 CHALLENGE = {"WWW-Authenticate": 'Basic realm="codedcache"'}
@@ -32,6 +40,7 @@ _OPEN_PATHS = {"/health/live", "/health/ready", "/openapi.json", "/docs", *VIEWE
 _OPERATORS = "the operator's token, which `codedcache token --state DIR` prints"
 _USERS = "the users' token, which `codedcache token --user --state DIR` prints"
 _READERS = "a reader's token, which `codedcache readers add` prints"
+_PROTOCOL = PROTOCOL_HEADER.lower().encode()
 _MARK = re.compile(rb"[,\[{]")
 _STRING_OR_MARK = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[,\[{]', re.DOTALL)
 
@@ -67,8 +76,15 @@ class Gate:
     """
 
     def __init__(
-        self, app: ASGIApp, token: str, rules: Sequence[Rule], counter: Counter, door: Door | None
+        self,
+        app: ASGIApp,
+        own: Party,
+        token: str,
+        rules: Sequence[Rule],
+        counter: Counter,
+        door: Door | None,
     ) -> None:
+        self._own = own
         self._app, self._rules, self._count_of = app, rules, cache(counter.labels)
         self._user, self._door = user_token(token).encode(), door
         self._operator = None if is_user_token(token) else token.encode()
@@ -117,6 +133,8 @@ class Gate:
         scope["front"] = self._door and self._door.front(scope)
         scope["operator"] = await self._is_operator(scope, token)
         rule = rule_for(self._rules, scope["method"], scope["path"])
+        if _PROTOCOL in fields and not rule.joining:
+            self._check_protocol(fields[_PROTOCOL])
         if rule.inert or scope["front"]:
             return None
         if rule.refusal:
@@ -136,6 +154,12 @@ class Gate:
             _check_meaning(Headers(scope=scope))
         _check_length(scope, fields, rule)
         return rule
+
+    def _check_protocol(self, stated: bytes) -> None:
+        if not (stated.isdigit() and len(stated) < 10):
+            raise UsageError(f"The header {PROTOCOL_HEADER} must be a whole number.")
+        if reason := mismatch(self._own, Party("the caller", int(stated))):
+            raise ConflictError(reason)
 
     async def _is_operator(self, scope: Scope, given: bytes) -> bool:
         """Refuse a request that has no valid token."""

@@ -28,7 +28,7 @@ from codedcache.web.settings import MemberSettings
 from codedcache.wire.nodes import LONGEST_TROUBLE, Heartbeat, Role, Welcome
 from codedcache.wire.problems import parse_answer, tls_fault
 from codedcache.wire.remedies import COORDINATOR
-from codedcache.wire.versions import UNSTATED, mismatch
+from codedcache.wire.versions import PROTOCOL, UNSTATED, Party, mismatch
 
 _YIELDED = 9
 """While requests flow, upkeep rests this many times as long as it has worked."""
@@ -104,6 +104,7 @@ class Member:
         fields |= {"trouble": trouble and trouble[:LONGEST_TROUBLE], "readable": self.disk.readable}
         heartbeat = Heartbeat(
             version=VERSION,
+            protocol=PROTOCOL,
             role=self._role,
             name=self.folder.name,
             urls=self._urls,
@@ -112,17 +113,17 @@ class Member:
             **fields,
         )
         url = f"{self.coordinator}/v1/nodes"
-        title = node_title(self.folder.node)
         try:
             reply = await self.peers.call("POST", url, COORDINATOR, body=heartbeat)
         except UsageError as error:
             # Release 1 wants a single URL, and has no other way to say who it is.
             if str(error).startswith("Invalid body.url:"):
-                raise ConflictError(str(mismatch(title, VERSION, UNSTATED))) from None
+                raise self._outdated_coordinator() from None
             raise
         welcome = parse_answer(Welcome, reply, COORDINATOR)
-        if reason := mismatch(title, VERSION, welcome.version):
-            raise ConflictError(reason)
+        # Release 2 takes any heartbeat. Later ones refuse a protocol that they do not speak.
+        if welcome.version == UNSTATED:
+            raise self._outdated_coordinator()
         self.servers, self._busy, self.cut_off = welcome.servers, welcome.busy, welcome.cut_off
         self.stripe_bytes = max(self.stripe_bytes, welcome.stripe_bytes)
         self.readers = welcome.readers
@@ -154,6 +155,10 @@ class Member:
             await self.beat()
             await asyncio.wait(filter(None, [self._recording]))
             await self._record(cluster)
+
+    def _outdated_coordinator(self) -> ConflictError:
+        own = Party(node_title(self.folder.node), PROTOCOL, VERSION)
+        return ConflictError(str(mismatch(own, Party("the coordinator", 0, UNSTATED))))
 
     async def _record(self, cluster: str) -> None:
         # The pools keep what went wrong, and the next heartbeat reports it.

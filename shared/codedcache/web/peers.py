@@ -16,6 +16,7 @@ from codedcache.web.settings import NodeSettings
 from codedcache.web.tasks import Locks
 from codedcache.web.tls import authority
 from codedcache.wire.problems import error_from, unanswered
+from codedcache.wire.versions import PROTOCOL, PROTOCOL_HEADER
 
 Body = BaseModel | bytes | AsyncIterable[bytes | memoryview] | None
 """A stream needs a Content-Length among the headers. It is read only once the node asks for it,
@@ -39,7 +40,7 @@ class Peers:
 
     def __init__(self, settings: NodeSettings, token: str, own: str) -> None:
         self._patience, self._own = settings.patience, own
-        self._fields = {"Authorization": f"Bearer {token}"}
+        self._fields = {"Authorization": f"Bearer {token}", PROTOCOL_HEADER: str(PROTOCOL)}
         self._connections: WeakSet[Connection] = WeakSet()
         self._idle: dict[str, list[Connection]] = defaultdict(list)
         self._pipelines: dict[str, asyncio.Task[Connection]] = {}

@@ -29,6 +29,8 @@ class Rule(NamedTuple):
     """Whether the route neither reads a body nor changes anything, so that any token will do."""
     bulky: bool = False
     """Whether the operator's JSON may have more items than the users' may."""
+    joining: bool = False
+    """Whether nodes join here. The route then judges their protocol, and lists those it refuses."""
     refusal: str = ""
     """If given, nobody may send these, for this reason."""
 

@@ -21,7 +21,7 @@ from codedcache.limits import MAX_USERS, UNLIMITED
 from codedcache.wire.api import FileInfo, Order, Traffic, UserNumber
 from codedcache.wire.problems import Problem
 from codedcache.wire.records import Earlier, ObjectId, Size
-from codedcache.wire.versions import UNSTATED, Version
+from codedcache.wire.versions import UNSTATED, Protocol, Version
 
 Role = Literal["storage", "relay", "user"]
 JOB_PATTERN = r"^[0-9a-f]{12}(-[0-9]{1,12})?$"
@@ -87,6 +87,7 @@ class Heartbeat(BaseModel):
     """What every node posts to the coordinator each second: who it is, and how it is doing."""
 
     version: Version = UNSTATED
+    protocol: Protocol = 0
     role: Role
     name: Annotated[str, Field(max_length=16)]
     urls: Annotated[list[Url], Field(min_length=1, max_length=8)]

@@ -21,7 +21,7 @@ from codedcache.wire.nodes import Count
 from codedcache.wire.problems import Problem
 from codedcache.wire.readers import Grant
 from codedcache.wire.records import Body, ObjectId, RowVersion
-from codedcache.wire.versions import Version
+from codedcache.wire.versions import Protocol, Version
 
 BUCKETS = 1024
 KEEP_ALIVE_SECONDS = 1
@@ -45,8 +45,9 @@ class Following(BaseModel):
     """A site's request for its feed."""
 
     version: Version
+    protocol: Protocol = 0
     boot: Annotated[str, Field(max_length=32)]
-    buckets: Annotated[dict[int, int], Field(max_length=BUCKETS)]
+    buckets: Annotated[dict[int, int], Field(max_length=BUCKETS)] = {}
 
 
 class Policy(BaseModel):

@@ -1,4 +1,4 @@
-"""Whether a node is of this release, and its folder belongs with this catalogue.
+"""Whether a node speaks our protocol, and its folder belongs with this catalogue.
 
 A folder does not if it is another cluster's, or if the server is *ahead*: it holds rows that the
 catalogue has never heard of. The catalogue is then an old copy, and would take that server's newer
@@ -18,28 +18,22 @@ from codedcache.identity import node_title
 from codedcache.web.app import VERSION
 from codedcache.web.folder import node_name
 from codedcache.wire.nodes import Heartbeat
-from codedcache.wire.versions import ENVELOPE, UNSTATED, compatible, mismatch
+from codedcache.wire.versions import PROTOCOL, Party, mismatch, understood
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database, setting_facts
 
-
-def _understood(body: object) -> object:
-    """Of another release's heartbeat, only the fields that mean the same in all of them."""
-    if not isinstance(body, dict) or compatible(str(body.get("version", UNSTATED)), VERSION):
-        return body
-    # Release 1 had a single URL.
-    fields = {"urls": [body["url"]]} if "url" in body else {}
-    return fields | {name: body[name] for name in ENVELOPE if name in body}
-
-
-AnyHeartbeat = Annotated[Heartbeat, BeforeValidator(_understood)]
+AnyHeartbeat = Annotated[Heartbeat, BeforeValidator(understood)]
 """The body of a heartbeat from a node of any release."""
 
 
 class Admission:
     """Decides which nodes may join. It keeps the cluster's id, and the list of retired users."""
 
-    def __init__(self, database: Database, catalogue: Catalogue) -> None:
+    def __init__(
+        self, database: Database, catalogue: Catalogue, title: str = "the coordinator"
+    ) -> None:
+        """`title` is what a refusal calls the node that is joined."""
+        self._own = Party(title, PROTOCOL, VERSION)
         self._database, self._catalogue = database, catalogue
         self.cluster: str = database.load_fact("cluster")
         self._vetted: set[str] = set()
@@ -53,7 +47,7 @@ class Admission:
     def refusal(self, heartbeat: Heartbeat) -> str | None:
         """Why a node may not join, with the remedy; or None if it may."""
         title = node_title(node_name(heartbeat.role, heartbeat.name))
-        if reason := mismatch(title, heartbeat.version, VERSION):
+        if reason := mismatch(self._own, Party(title, heartbeat.protocol, heartbeat.version)):
             return reason
         if heartbeat.cluster not in (None, self.cluster):
             remedy = "give it its own" if self._catalogue.revision else "run `codedcache recover`"

@@ -22,7 +22,7 @@ from codedcache.web.settings import NodeSettings
 from codedcache.web.tasks import Locks
 from codedcache.wire.nodes import ADDRESSEE, Heartbeat, Welcome, users_named
 from codedcache.wire.remedies import COORDINATOR
-from codedcache.wire.versions import compatible
+from codedcache.wire.versions import PROTOCOL
 from codedcache_coordinator.cluster.admission import Admission
 from codedcache_coordinator.cluster.node import Node
 from codedcache_coordinator.records.catalogue import Catalogue
@@ -326,7 +326,7 @@ class Nodes:
         if empty and self._starting() and self._catalogue.stored_bytes[self.names.index(names[0])]:
             raise UnavailableError("The coordinator has just started, and does not answer yet.")
         node = Node(heartbeat, names, heartbeat.urls[0], awake())
-        if heartbeat.role != "relay" and compatible(heartbeat.version, VERSION):
+        if heartbeat.role != "relay" and heartbeat.protocol == PROTOCOL:
             reached = await node.locate(self._peers, self._greeting)
             node.silent = not reached and heartbeat.role == "storage"
         return node

@@ -17,7 +17,7 @@ from codedcache.web.logs import log
 from codedcache.wire.api import PinStatus, SiteStatus
 from codedcache.wire.records import RowVersion
 from codedcache.wire.sites import Following, Placed, SiteReport
-from codedcache.wire.versions import mismatch
+from codedcache.wire.versions import PROTOCOL, Party, mismatch
 from codedcache_coordinator.cluster.servers import Servers
 from codedcache_coordinator.records.catalogue import Catalogue
 from codedcache_coordinator.records.database import Database, setting_facts
@@ -41,6 +41,8 @@ class Site:
     feeds: int = 0
     placed: Placed | None = None
     counts: ReadCounts | None = None
+    refusal: str | None = None
+    """Why it was last refused its feed, until it is given one."""
 
 
 class Sites:
@@ -63,9 +65,10 @@ class Sites:
         return self.known.get(site.status.name) is site and self._leases(site)
 
     def admit(self, name: str, following: Following) -> Site:
-        """The site that asks for its feed, unless another process has its name."""
-        if reason := mismatch(f"site {name}", following.version, VERSION):
-            raise ConflictError(reason)
+        """The site that asks for its feed, unless another process has its name.
+
+        One of another protocol is listed although it is refused, so that `status` can say why.
+        """
         site = self.known.get(name)
         if site and site.boot != following.boot and self.up(site):
             raise ConflictError(f"A site called {name} is already connected; give --name another.")
@@ -75,6 +78,13 @@ class Sites:
                 raise TooLargeError(f"At most {MAX_SITES:,} sites may be connected.")
             self.forget(min(gone, key=lambda other: other.status.last_heard).status.name)
         site = self.known.setdefault(name, self._new(name, time.time()))
+        caller = Party(f"site {name}", following.protocol, following.version)
+        refusal = mismatch(Party("the origin", PROTOCOL, VERSION), caller)
+        if refusal and refusal != site.refusal:
+            log.warning("%s", refusal)
+        site.refusal, site.status.version = refusal, following.version
+        if refusal:
+            raise ConflictError(refusal)
         if site.boot != following.boot:
             # A new process reports all its counts, and may have lost some that it had not saved.
             site.counts = None
@@ -131,7 +141,7 @@ class Sites:
                 if self.up(site)
                 else {
                     "up": False,
-                    "problem": "It is cut off, or not running.",
+                    "problem": site.refusal or "It is cut off, or not running.",
                     "nodes": [n.model_copy(update={"up": False}) for n in site.status.nodes],
                 }
             )
