@@ -6,6 +6,8 @@ x-container: &container
   image: ${CODEDCACHE_IMAGE:-codedcache}
   init: true
   read_only: true
+  # A node may take 25 s to finish its work.
+  stop_grace_period: 30s
   cap_drop: [ALL]
   # The engine resolves the nodes' names. This keeps an absent node's name from being looked up
   # outside, where a stranger could answer to it and be sent the token.

@@ -183,6 +183,8 @@ class LocalCluster:
             **options,
             "data_dir": data_dir,
             "host": self._host,
+            # All nodes stop together, so none could finish its work.
+            "grace": 0,
         }
         bound = listener or (listen(self._host, port) if port else self._listen(name))
         with bound, signals_held():

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.releases import protocol
+
 HERE = Path(__file__).parent
 
 

@@ -83,6 +83,9 @@ def serve(
     heartbeat: Annotated[
         float | None, Option(help="Seconds between reports to the coordinator.  [default: 1]")
     ] = None,
+    grace: Annotated[
+        float | None, Option(help="Seconds to finish its work after SIGTERM.  [default: 25]")
+    ] = None,
     spool: o.Spool = None,
     cache: o.OwnCache = None,
     keep: o.Keep = None,

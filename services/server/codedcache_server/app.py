@@ -100,6 +100,10 @@ def build(settings: Settings, url: str) -> FastAPI:
                 before, stamp = times, stamp + (before not in (None, times))
             await asyncio.sleep(settings.heartbeat)
 
+    async def hand_over() -> None:
+        await member.sign_off()
+        await app.gate.callers.nodes_done(settings.heartbeat)
+
     member = Member(settings, "storage", settings.operator_secret, url, state)
     objects = Objects(settings.data_dir, settings.name)
     records = Records(settings.data_dir, objects.staging, settings.name)
@@ -114,6 +118,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         metrics=metrics,
         rules=_RULES,
         boot=member.boot,
+        hand_over=hand_over,
     )
 
     async def bundle(request: Request) -> Response:

@@ -45,6 +45,7 @@ def build(settings: Settings, url: str) -> FastAPI:
         rules=RULES,
         boot=node.member.boot,
         door=Door(grants, visit_of),
+        hand_over=commands.finish,
     )
     add_sharing_routes(app, node)
     app.include_router(library_routes(visit_of))

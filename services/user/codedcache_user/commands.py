@@ -28,7 +28,7 @@ class Commands:
 
     def __init__(self, node: UserNode, metrics: CollectorRegistry) -> None:
         self._node, self._path = node, f"/commands/{node.member.boot}"
-        self._in_hand: set[str] = set()
+        self._in_hand: dict[str, Command] = {}
         self._filling: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._saved = Counter(
             "codedcache_saved_bytes", "Files saved to downloads.", registry=metrics
@@ -45,9 +45,16 @@ class Commands:
                             self._start(parse_answer(Command, line, COORDINATOR))
             await asyncio.sleep(RETRY_SECONDS)
 
+    async def finish(self) -> None:
+        """Sign off, and wait for the commands in hand. A fill resumes after a restart anyway."""
+        self._node.member.stopping = True
+        self._node.member.beat_soon()
+        while any(command.kind != "fill" for command in self._in_hand.values()):
+            await asyncio.sleep(RETRY_SECONDS)
+
     def _start(self, command: Command) -> None:
         if command.id not in self._in_hand:
-            self._in_hand.add(command.id)
+            self._in_hand[command.id] = command
             self._node.member.background.start(self._obey(command))
 
     async def _obey(self, command: Command) -> None:
@@ -70,7 +77,7 @@ class Commands:
             with suppress(UnavailableError):
                 await self._node.insist(f"{self._path}/{command.id}", result)
         finally:
-            self._in_hand.remove(command.id)
+            del self._in_hand[command.id]
 
     async def _carry_out(self, command: Command) -> Result:
         node, subject = self._node, command.subjects[0]

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -37,8 +37,9 @@ from codedcache.web.gate import CUT_SHORT, Gate, error_response, problem_respons
 from codedcache.web.logs import log
 from codedcache.web.paths import redirect
 from codedcache.web.rules import Rule
+from codedcache.web.supervisor import keep_notifying
 from codedcache.web.viewer import add_viewer
-from codedcache.wire.nodes import BOOT
+from codedcache.wire.nodes import BOOT, STOPPING
 from codedcache.wire.problems import Problem, invalid
 from codedcache.wire.versions import PROTOCOL, Party
 
@@ -72,12 +73,14 @@ def create_app(
     rules: Sequence[Rule] = (),
     boot: str = "",
     door: Door | None = None,
+    hand_over: Callable[[], Awaitable[None]] | None = None,
 ) -> "Service":
     """A service with tokens, errors, health and metrics, to which a node adds its routes.
 
     `running` is entered while the service serves. `unready` says why it cannot work yet. `boot`
     tells this process from any other that has had its name or its address. `rules` say who may send
-    what to its routes, and a `door` lets in readers.
+    what to its routes, and a `door` lets in readers. `hand_over` is what the node does about its
+    own work when it is told to stop.
     """
 
     @asynccontextmanager
@@ -87,8 +90,13 @@ def create_app(
         await anyio.sleep(0)
         clock = asyncio.create_task(keep_time())
         async with running():
+            notifier = asyncio.create_task(keep_notifying(problem))
             yield
+            notifier.cancel()
         clock.cancel()
+
+    def problem() -> str | None:
+        return STOPPING if app.gate.callers.stopping else unready()
 
     app = Service(
         title=f"codedcache {title}",
@@ -101,6 +109,7 @@ def create_app(
         servers=[{"url": "."}],
         responses={"4XX": {"model": Problem}, "5XX": {"model": Problem}},
     )
+    app.hand_over = hand_over
     add_viewer(app)
     ProcessCollector(registry=metrics)
     counter = Counter("codedcache_responses", "HTTP responses.", ["status"], registry=metrics)
@@ -118,7 +127,7 @@ def create_app(
     @app.get("/health/ready", tags=["health"])
     async def ready() -> dict[str, bool]:
         """Answers 503, with the reason, until the node can do its work."""
-        if reason := unready():
+        if reason := problem():
             raise UnavailableError(reason)
         return {"ready": True}
 
@@ -138,6 +147,7 @@ class Service(FastAPI):
     """
 
     gate: Gate
+    hand_over: Callable[[], Awaitable[None]] | None
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -159,6 +169,13 @@ class Service(FastAPI):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self.gate(scope, receive, send)
+
+    async def drain(self) -> None:
+        """Take no new work, and return when that in hand has been finished or handed over."""
+        self.gate.callers.stopping = True
+        if self.hand_over:
+            await self.hand_over()
+        await self.gate.callers.clients_done()
 
     async def dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         front = scope.get("front")

@@ -27,6 +27,7 @@ from codedcache.errors import (
 )
 from codedcache.limits import MAX_HEAD_BYTES, MAX_JSON_ITEMS
 from codedcache.tokens import is_user_token, looks_like_reader_token, user_token
+from codedcache.web.callers import Callers
 from codedcache.web.fronts import Door, Front
 from codedcache.web.paths import normalise
 from codedcache.web.rules import READS, Rule, rule_for
@@ -84,7 +85,7 @@ class Gate:
         counter: Counter,
         door: Door | None,
     ) -> None:
-        self._own = own
+        self._own, self.callers = own, Callers(own.title)
         self._app, self._rules, self._count_of = app, rules, cache(counter.labels)
         self._user, self._door = user_token(token).encode(), door
         self._operator = None if is_user_token(token) else token.encode()
@@ -111,14 +112,23 @@ class Gate:
                     message["headers"] = [*message["headers"], (b"connection", b"close")]
             await send(message)
 
+        node: bool | None = None
         try:
-            rule = await self._admit(scope, fields)
-            if rule and not rule.streamed and _has_body(fields):
-                gathered.append(await _gather(inviting, rule, scope["operator"]))
-        except CodedCacheError as error:
-            await error_response(scope, error)(scope, receive, counting)
-        else:
-            await self._app(scope, inviting, counting)
+            try:
+                rule = await self._admit(scope, fields)
+                if scope["path"] not in _OPEN_PATHS:
+                    from_node = _PROTOCOL in fields and not (rule and rule.for_commands)
+                    self.callers.enter(node=from_node)
+                    node = from_node
+                if rule and not rule.streamed and _has_body(fields):
+                    gathered.append(await _gather(inviting, rule, scope["operator"]))
+            except CodedCacheError as error:
+                await error_response(scope, error)(scope, receive, counting)
+            else:
+                await self._app(scope, inviting, counting)
+        finally:
+            if node is not None:
+                self.callers.leave(node=node)
 
     async def _admit(self, scope: Scope, fields: Fields) -> Rule | None:
         """Judge a request's head. Returns the rule for its body, or None if no route reads one."""

@@ -69,6 +69,7 @@ class Member:
         self._recording: asyncio.Task[None] | None = None
         self._busy = self.cut_off = False
         """`cut_off` says that the coordinator is a site's, and does not hear its origin."""
+        self.stopping = self._awaited = False
         self.readers = ""
         """The edition of the coordinator's list of readers."""
         self.stripe_bytes = 0
@@ -109,6 +110,7 @@ class Member:
             name=self.folder.name,
             urls=self._urls,
             boot=self.boot,
+            stopping=self.stopping,
             costs=METER.report(),
             **fields,
         )
@@ -126,7 +128,7 @@ class Member:
             raise self._outdated_coordinator()
         self.servers, self._busy, self.cut_off = welcome.servers, welcome.busy, welcome.cut_off
         self.stripe_bytes = max(self.stripe_bytes, welcome.stripe_bytes)
-        self.readers = welcome.readers
+        self.readers, self._awaited = welcome.readers, welcome.awaited
         if not self._recording or self._recording.done():
             self._recording = self.background.start(self._record(welcome.cluster))
         if welcome.problem:
@@ -135,6 +137,15 @@ class Member:
             await asyncio.wait([self._recording], timeout=self._interval)
             log.info("Joined cluster %s as %s.", welcome.cluster, welcome.url)
         self._problem = None
+
+    async def sign_off(self) -> None:
+        """Tell the coordinator that this node is stopping, and wait while that still needs it."""
+        self.stopping = True
+        with suppress(CodedCacheError):
+            await self.beat()
+            while self._awaited:
+                await asyncio.sleep(self._interval / 4)
+                await self.beat()
 
     def beat_soon(self) -> None:
         """Send a heartbeat now, unless such a one is under way."""

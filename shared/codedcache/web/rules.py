@@ -31,6 +31,8 @@ class Rule(NamedTuple):
     """Whether the operator's JSON may have more items than the users' may."""
     joining: bool = False
     """Whether nodes join here. The route then judges their protocol, and lists those it refuses."""
+    for_commands: bool = False
+    """Whether the command line states a protocol here, although it is no node."""
     refusal: str = ""
     """If given, nobody may send these, for this reason."""
 

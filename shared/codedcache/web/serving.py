@@ -2,14 +2,16 @@
 
 import asyncio
 import errno
+import signal
 import socket
+import time
 from collections.abc import Sequence
 from functools import partial
 from ipaddress import ip_address
+from types import FrameType
 from typing import Any, cast
 
 import uvicorn
-from fastapi import FastAPI
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 from starlette.types import Scope
 from yarl import URL
@@ -17,6 +19,9 @@ from yarl import URL
 from codedcache.errors import ConflictError, UsageError
 from codedcache.limits import MAX_HEAD_BYTES
 from codedcache.web.accepting import BACKLOG, Acceptor
+from codedcache.web.app import Service
+from codedcache.web.callers import WATCH_SECONDS
+from codedcache.web.logs import log
 from codedcache.web.processor import METER
 from codedcache.web.settings import NodeSettings
 from codedcache.web.stalls import HEAD, WatchedProtocol, set_option, watch
@@ -168,13 +173,14 @@ def own_url(settings: NodeSettings, listener: socket.socket) -> str:
 
 
 class _Server(uvicorn.Server):
-    """uvicorn's server, with our own acceptor in place of the event loop's."""
+    """uvicorn's server, with our own acceptor in place of the event loop's, and a grace period."""
 
     def __init__(
         self, config: uvicorn.Config, listener: socket.socket, settings: NodeSettings
     ) -> None:
         super().__init__(config)
         self._listener, self._patience = listener, settings.patience
+        self._grace, self._terminated = settings.grace, False
         if settings.tls_key and not settings.tls_cert:
             raise UsageError("--tls-key was given without --tls-cert; give both.")
         self._tls = certificate(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
@@ -185,7 +191,13 @@ class _Server(uvicorn.Server):
         self._acceptor = Acceptor(self._listener, protocol, self._tls, HEAD * self._patience)
         self._watch = asyncio.create_task(watch(self.server_state.connections, self._patience))
 
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        self._terminated |= sig == signal.SIGTERM and not self.should_exit
+        super().handle_exit(sig, frame)
+
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        if self._terminated and self._grace:
+            await self._drain()
         self._watch.cancel()
         await self._acceptor.stop()
         for connection in list(self.server_state.connections):
@@ -194,8 +206,18 @@ class _Server(uvicorn.Server):
                 connection.transport.abort()
         await super().shutdown()
 
+    async def _drain(self) -> None:
+        """Let the service finish its work, until the grace period ends or a SIGINT comes."""
+        log.info("Stopping, within %g s.", self._grace)
+        work = asyncio.create_task(cast(Service, self.config.app).drain())
+        deadline = time.monotonic() + self._grace
+        while not (work.done() or self.force_exit or time.monotonic() > deadline):
+            await asyncio.wait([work], timeout=WATCH_SECONDS)
+        if work.cancel():
+            log.warning("Stopping with work still in hand.")
 
-def serve(app: FastAPI, settings: NodeSettings, listener: socket.socket) -> bool:
+
+def serve(app: Service, settings: NodeSettings, listener: socket.socket) -> bool:
     """Serve until SIGINT or SIGTERM, or until `app.state.start_anew()`, which returns True here.
 
     The listener stays open, so that calls wait for the next application.

@@ -35,6 +35,8 @@ class NodeSettings(BaseSettings):
     """The seconds of silence after which another node counts as down."""
     heartbeat: Annotated[float, Field(ge=0.05, le=1)] = 1
     """The seconds between a node's reports to the coordinator."""
+    grace: Annotated[float, Field(ge=0, le=3600)] = 25
+    """The most seconds that a node takes to finish its work after SIGTERM."""
 
     @cached_property
     def secret(self) -> str:

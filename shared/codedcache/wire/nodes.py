@@ -44,6 +44,7 @@ ADDRESSEE = "Codedcache-Node"
 coordinator's cluster."""
 BOOT = "Codedcache-Boot"
 """A header of `/health/live` that says which process has answered."""
+STOPPING = "It has been told to stop."
 MOST_REPORTED = 256
 """The most damaged objects that one heartbeat lists."""
 MOST_DROPPED = 50_000
@@ -100,6 +101,8 @@ class Heartbeat(BaseModel):
     """What is wrong with its disk, what else it lacks, or what has failed in the background."""
     readable: bool = True
     """False while reads of its disk hang."""
+    stopping: bool = False
+    """Whether it has been told to stop, and wants no new work."""
     kernel: Annotated[str, Field(max_length=16)] = ""
     newest: int = 0
     """The newest row version that a storage server has a record of."""
@@ -156,6 +159,8 @@ class Welcome(BaseModel):
     """The one of the node's URLs that the others are given."""
     problem: str | None = None
     """Set if the coordinator cannot reach the node."""
+    awaited: bool = False
+    """Whether a file that is being stored needs this server, so that it should not stop yet."""
     busy: bool = False
     """Whether upkeep should give way to requests."""
     stripe_bytes: Count = 0

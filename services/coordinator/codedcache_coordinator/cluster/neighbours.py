@@ -55,7 +55,8 @@ class Neighbours:
         sites, relayed = defaultdict(list), self._nodes.sites() if self._offers else {}
         for user in sorted(self._offers):
             beat = self._nodes.known[str(user)].heartbeat
-            able = beat.readable and self._nodes.up(str(user)) and not self._doubted(user)
+            able = beat.readable and self._nodes.up(str(user))
+            able = able and not (beat.stopping or self._doubted(user))
             if able and beat.relay in relayed and self._nodes.known[str(user)].reached:
                 sites[beat.relay].append(Neighbour(user, self._speed(user)))
         return {site: tuple(neighbours) for site, neighbours in sites.items()}

@@ -4,6 +4,8 @@ A *probe* asks for /health/live, and succeeds only if the answer has the boot th
 have. So another process that has taken over the address is not mistaken for the node.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ from codedcache.errors import CodedCacheError
 from codedcache.web.clock import Patience
 from codedcache.web.peers import Peers
 from codedcache.web.tasks import all_or_none
-from codedcache.wire.nodes import BOOT, Heartbeat
+from codedcache.wire.nodes import BOOT, STOPPING, Heartbeat
 from codedcache.wire.problems import tls_fault
 
 
@@ -39,6 +41,17 @@ class Node:
     probing: bool = False
     tls_fault: str | None = None
     """Set if TLS was the reason why the last probe failed."""
+    uploads: int = 0
+    """How many new shards it is being sent, or holds for a change that has yet to be committed."""
+
+    @contextmanager
+    def uploading(self) -> Iterator[None]:
+        """Keep a server up although it is stopping, since the parities are made from its shard."""
+        self.uploads += 1
+        try:
+            yield
+        finally:
+            self.uploads -= 1
 
     @property
     def problem(self) -> str | None:
@@ -47,6 +60,8 @@ class Node:
             return self.refusal
         if self.silent:
             return self.misconfiguration or "It does not answer."
+        if self.heartbeat.role == "storage" and self.heartbeat.stopping and not self.uploads:
+            return STOPPING
         # A user whose disk hangs can still be served without its cache.
         hangs = self.heartbeat.role == "storage" and not self.heartbeat.readable
         return self.heartbeat.trouble if hangs else None

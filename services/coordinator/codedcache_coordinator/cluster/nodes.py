@@ -121,6 +121,7 @@ class Nodes:
             servers=self.senders(sharing=heartbeat.role == "relay"),
             url=node.url,
             problem=node.misconfiguration,
+            awaited=bool(node.uploads),
         )
 
     def senders(self, *, sharing: bool) -> dict[str, str]:
@@ -206,9 +207,8 @@ class Nodes:
         if not missing:
             return None
         nodes = [self.known[name] for name in missing if name in self.known]
-        causes = [
-            node.problem for node in nodes if node.problem and (node.tls_fault or not node.silent)
-        ]
+        told = (n for n in nodes if not n.heartbeat.stopping and (n.tls_fault or not n.silent))
+        causes = [node.problem for node in told if node.problem]
         down = f"{purpose} needs these servers, which are down: {', '.join(missing)}"
         if causes:
             return UnavailableError(causes[0], node=missing[0])

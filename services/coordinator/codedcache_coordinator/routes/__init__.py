@@ -31,8 +31,8 @@ RULES = (
     Rule("/v1/nodes", ["POST"], users=True, limit=MAX_HEARTBEAT_BYTES, joining=True),
     Rule("/v1/deliveries", ["POST"], users=True, limit=MAX_JSON_BYTES),
     Rule("/v1/placement", ["POST"], limit=MAX_JSON_BYTES),
-    Rule("/v1/switches", ["POST"], limit=MAX_JSON_BYTES),
+    Rule("/v1/switches", ["POST"], limit=MAX_JSON_BYTES, for_commands=True),
     Rule("/v1/readers", ["POST"], limit=MAX_READER_BYTES),
-    Rule("/v1/groups", ["POST"], limit=MOST_HEAD_BYTES + MAX_GROUP_BYTES),
+    Rule("/v1/groups", ["POST"], limit=MOST_HEAD_BYTES + MAX_GROUP_BYTES, for_commands=True),
     Rule("/v1/files/", ["PUT"], limit=MAX_FILE_BYTES, streamed=True),
 )

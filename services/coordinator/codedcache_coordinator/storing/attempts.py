@@ -13,7 +13,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 
 from codedcache.coding.lanes import dealt_sizes
-from codedcache.errors import CodedCacheError, DamageError, NotFoundError
+from codedcache.errors import CodedCacheError, DamageError, NotFoundError, UnavailableError
 from codedcache.wire.records import Content, StoredFile
 from codedcache_coordinator.cluster.nodes import Nodes
 from codedcache_coordinator.records.catalogue import Catalogue, Slot
@@ -65,6 +65,10 @@ class Attempt:
         for server in self._down:
             if absence := parts.nodes.absence([server], uploads[0].purpose):
                 refusals.setdefault(server, absence)
+        for server, name in enumerate(store.names):
+            if parts.nodes.up(name) and parts.nodes.known[name].heartbeat.stopping:
+                stopping = UnavailableError(f"Server {name} is stopping.", node=name)
+                refusals.setdefault(server, stopping)
         self._refusals, self._held = refusals, AsyncExitStack()
         self._positions = positions = range(store.row_files)
         usable = [at for at in positions if refusals.keys().isdisjoint(self._catalogue.homes(at))]
@@ -143,7 +147,11 @@ class Attempt:
         change.holders = {shards[j].id: self._stand_in for j in homes if j in self._refusals}
         for home in self._refusals.keys() & homes:
             self._held.callback(self._parts.janitor.give_back, self._stand_in, shards[home])
-        return [(change.holders.get(shards[j].id, j), shards[j]) for j in homes]
+        targets = [(change.holders.get(shards[j].id, j), shards[j]) for j in homes]
+        for server, _ in targets:
+            if node := self._parts.nodes.known.get(self._catalogue.store.names[server]):
+                self._held.enter_context(node.uploading())
+        return targets
 
     def _take(self, change: Change, sha256: str, checksums: bytes) -> None:
         assert change.file is not None
