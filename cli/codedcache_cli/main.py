@@ -57,6 +57,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     cluster.token: "token --user --state ~/cluster",
     deploy.compose: "compose --data-servers 2 --parity 1 --users 6 > small.yml",
     deploy.stack: "stack --users 20 > stack.yml",
+    deploy.mirror: "mirror http://127.0.0.1:8020",
 }
 """The commands in the order of the help, each with the example that ends its own."""
 for _command, _example in _EXAMPLES.items():

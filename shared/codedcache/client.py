@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import ssl
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache as remembered
@@ -26,7 +25,7 @@ from codedcache.locating import connection
 from codedcache.names import check_name, url_path
 from codedcache.saving import saving
 from codedcache.tokens import load_token, user_token
-from codedcache.transport import http_client
+from codedcache.transport import http_client, trusting
 from codedcache.uploading import Progress as Progress
 from codedcache.uploading import upload_body
 from codedcache.wire import api
@@ -64,14 +63,7 @@ class Client:
             raise UsageError(f"{url!r} is not a coordinator's URL; give one like http://host:8000.")
         self._url, self._token = url.rstrip("/"), load_token(token, None)
         self._ca = ca
-        try:
-            verify = (
-                ssl.create_default_context(cafile=ca) if ca or url.startswith("https") else None
-            )
-        except OSError as error:
-            raise UsageError(f"Cannot load the TLS authority {ca}: {error}.") from None
-        # Loading the system's authorities is slow, so a plain cluster gets a context with none.
-        self._http = http_client(verify or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))
+        self._http = http_client(trusting(url, ca))
 
     @classmethod
     def connect(

@@ -1,5 +1,6 @@
 """The httpx client of the commands, which races a host's addresses as nodes do."""
 
+import os
 import socket
 import ssl
 from ipaddress import ip_address
@@ -8,6 +9,8 @@ from typing import Any
 import httpcore
 import httpx
 from httpcore._backends.sync import SyncStream
+
+from codedcache.errors import UsageError
 
 _KEEP_ALIVE_SECONDS = 10
 
@@ -32,6 +35,17 @@ class _RacingBackend(httpcore.SyncBackend):
         except (OSError, UnicodeError) as error:
             raise httpcore.ConnectError(error) from error
         return SyncStream(connection)
+
+
+def trusting(url: str, ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
+    """The TLS settings for calls to `url`, with the authority `ca` or else the system's."""
+    if not (ca or url.startswith("https")):
+        # Loading the system's authorities is slow, so a plain cluster gets a context with none.
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        return ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        raise UsageError(f"Cannot load the TLS authority {ca}: {error}.") from None
 
 
 def http_client(tls: ssl.SSLContext) -> httpx.Client:

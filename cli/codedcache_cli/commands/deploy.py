@@ -1,8 +1,10 @@
-"""Commands that write the files which run a cluster in containers."""
+"""Commands for containers: the files that run a cluster in them, and containerd's mirror."""
 
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from codedcache_cli import options as o
 
@@ -47,6 +49,22 @@ def stack(
         users, site, data_servers=data_servers, parity=parity, layout=layout, code=code
     )
     print(stack_file(deployment), end="")
+
+
+def mirror(
+    node: Annotated[str, Argument(metavar="URL", help="A user node, best on this machine.")],
+    folder: Annotated[Path, Option(metavar="DIR", help="containerd's config_path.")] = Path(
+        "/etc/containerd/certs.d"
+    ),
+    wait: Annotated[
+        int, Option(min=1, max=86400, help="Seconds that a pull waits for the node's next bytes.")
+    ] = 10,
+) -> None:
+    """Make a user node containerd's registry mirror while it answers, until Ctrl-C."""
+    from codedcache_cli.mirror.watch import keep_mirroring
+
+    with suppress(KeyboardInterrupt):
+        keep_mirroring(node, folder, wait)
 
 
 def _deployment(users: int, site: bool, **options: object) -> "Deployment":

@@ -20,11 +20,20 @@ from codedcache_user.library.visit import Visit
 _VERSION = {"Docker-Distribution-API-Version": "registry/2.0"}
 _PATH = re.compile("/v2/(.{1,255})/(manifests|blobs|tags)/([^/]+)")
 _HOST = re.compile("[A-Za-z0-9][A-Za-z0-9.-]{0,252}(:[0-9]{1,5})?")
+_WAIT = re.compile(r'(?:^|,)\s*wait\s*=\s*"?([0-9]{1,6})"?\s*(?:[,;]|$)', re.IGNORECASE)
 _UNKNOWN = {"manifests": "MANIFEST_UNKNOWN", "blobs": "BLOB_UNKNOWN"}
 _CODES = {400: "UNSUPPORTED", 401: "UNAUTHORIZED", 403: "DENIED", 405: "UNSUPPORTED"}
 
 
 async def answer(visit: Visit) -> Response:
+    """A client that can turn to another registry may limit its wait, as RFC 7240 describes."""
+    if wait := _WAIT.search(",".join(visit.request.headers.getlist("prefer"))):
+        visit.wait = int(wait[1])
+    async with visit.waiting():
+        return await _answer(visit)
+
+
+async def _answer(visit: Visit) -> Response:
     request = visit.request
     if request.method not in ("GET", "HEAD"):
         raise refusal(

@@ -1,11 +1,13 @@
 """One request of one reader: the way from a file's entry to its bytes, which all fronts share."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 
 from fastapi import Request, Response
 from starlette.datastructures import Headers
 
-from codedcache.errors import AuthError, CodedCacheError
+from codedcache.errors import AuthError, CodedCacheError, UnavailableError
 from codedcache.web.conditions import is_unchanged, range_applies, validators
 from codedcache.web.gate import error_response
 from codedcache.web.logs import log
@@ -33,6 +35,21 @@ class Visit:
         self._shared, self._grants, self.request = shared, grants, request
         self._grant: Grant = request.scope.get("reader", EVERYTHING)
         self._user, self.view = shared.node.user(user), View(shared.node, self._grant)
+        self.wait: float | None = None
+        """The most seconds that the client will wait for an answer, and then for its next bytes."""
+
+    @asynccontextmanager
+    async def waiting(self) -> AsyncIterator[asyncio.Timeout]:
+        """Fail what is inside once it has taken longer than the client will `wait`."""
+        try:
+            async with asyncio.timeout(self.wait) as limit:
+                yield limit
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            raise UnavailableError(
+                f"Nothing has come within the {self.wait} s asked for."
+            ) from None
 
     @property
     def cut_off(self) -> bool:
@@ -112,8 +129,15 @@ class Visit:
 
         It may name another file that has the same content, or one that shares its row.
         """
+
+        async def at_its_own_pace(chunk: memoryview) -> None:
+            limit.reschedule(None)
+            await write(chunk)
+            limit.reschedule(asyncio.get_running_loop().time() + (self.wait or 0))
+
         try:
-            await reader.run(write)
+            async with self.waiting() as limit:
+                await reader.run(write if self.wait is None else at_its_own_pace)
         except CodedCacheError as error:
             if not self._grant.folders or isinstance(error, AuthError):
                 raise
