@@ -6,7 +6,7 @@ KERNEL := $(wildcard shared/codedcache/coding/kernel/*.[ch])
 # Every node and test process would otherwise compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-compose test-extra test-oldest chaos bench check lock clean
+.PHONY: setup demo test test-slow test-compose test-kubernetes test-chart test-extra test-oldest chaos bench check lock clean
 
 setup: $(READY)
 
@@ -28,6 +28,17 @@ test-slow: $(READY)
 
 test-compose: $(READY)
 	$(BIN)/pytest -q -rs -m compose --timeout 1800
+
+# Needs micromamba. It lints and renders the chart, and starts no cluster.
+test-chart: $(READY)
+	tests/kubernetes/install build/kubernetes --no-cluster
+	build/kubernetes/bin/helm lint --strict --set image.repository=codedcache deploy/chart
+	$(BIN)/pytest -q -m kubernetes tests/kubernetes/test_chart.py
+
+# Also needs root and a Docker engine.
+test-kubernetes: test-chart
+	tests/kubernetes/install build/kubernetes
+	$(BIN)/pytest -q -m kubernetes --timeout 1800 --durations 10 tests/kubernetes/test_cluster.py
 
 test-extra: $(READY)
 	$(BIN)/pytest -q -m 'extra and not slow' --timeout 1800 --numprocesses 2 --dist loadfile

@@ -12,6 +12,7 @@ options that they share, and the other modules do their work:
                           lasting.py keeps its folder; watching.py restarts its nodes
     compare, curves       comparing.py, plots.py
     compose, stack        deployment/
+    mirror                mirror/
 
 `tables/` reads and writes CSV. Results go to standard output through `reports.py` and
 `replay_reports.py`, and all else to standard error through `progress.py`. `signals.py` holds off

@@ -9,6 +9,9 @@ import re
 import shutil
 import sys
 import tomllib
+from contextlib import contextmanager
+
+import pytest
 
 from tests.deploy.engine import ROOT, docker, run
 
@@ -16,7 +19,23 @@ SUITE, PYTHON = "bookworm", "3.11"
 _TOOLS = ("gcc", "libc6-dev", "python3-dev", "python3-venv")
 
 
-def obstacle():
+@contextmanager
+def base_images(folder, name):
+    """The Dockerfile's BUILD_IMAGE and RUN_IMAGE: those in the environment, or else stand-ins."""
+    if {"BUILD_IMAGE", "RUN_IMAGE"} <= os.environ.keys():
+        yield {key: os.environ[key] for key in ("BUILD_IMAGE", "RUN_IMAGE")}
+        return
+    if obstacle := _obstacle():
+        pytest.skip(f"{obstacle}, and BUILD_IMAGE and RUN_IMAGE name no base images")
+    images = {"BUILD_IMAGE": f"{name}-build", "RUN_IMAGE": f"{name}-run"}
+    try:
+        make_bases(folder, *images.values())
+        yield images
+    finally:
+        _remove_stand_ins(list(images.values()))
+
+
+def _obstacle():
     """Why the stand-ins cannot be made here, if they cannot."""
     if not (shutil.which("debootstrap") and shutil.which("apt-get")):
         return "debootstrap is not installed"
@@ -68,3 +87,17 @@ def _import(root, image, *options):
         docker("import", *options, archive, image)
     finally:
         archive.unlink(missing_ok=True)
+
+
+def _remove_stand_ins(images):
+    """And the build stage, which the classic builder keeps as an image with no name."""
+    own = set(docker("images", "--quiet", "--no-trunc", *_references(images)).split())
+    for image in docker("images", "--quiet", "--filter=dangling=true").split():
+        if own & set(docker("history", "--quiet", "--no-trunc", image).split()):
+            docker("rmi", image)
+    docker("rmi", *images, check=False)
+    assert not own & set(docker("images", "--all", "--quiet", "--no-trunc").split())
+
+
+def _references(images):
+    return [f"--filter=reference={image}" for image in images]

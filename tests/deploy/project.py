@@ -93,38 +93,15 @@ class Project:
 
 @contextmanager
 def built_project(folder):
-    """A project whose image is built. Afterwards nothing of it is left on the engine.
-
-    BUILD_IMAGE and RUN_IMAGE in the environment name base images to use instead of stand-ins.
-    """
+    """A project whose image is built. Afterwards nothing of it is left on the engine."""
     if not works("docker", "info"):
         pytest.skip("no Docker engine answers")
     if not (program := compose_program()):
         pytest.skip("neither `docker compose` nor `docker-compose` is installed")
     project = Project(program, folder)
     with ExitStack() as stack:
-        if not {"BUILD_IMAGE", "RUN_IMAGE"} <= os.environ.keys():
-            if obstacle := bases.obstacle():
-                pytest.skip(f"{obstacle}, and BUILD_IMAGE and RUN_IMAGE name no base images")
-            images = {"BUILD_IMAGE": f"{project.name}-build", "RUN_IMAGE": f"{project.name}-run"}
-            stack.callback(_remove_stand_ins, list(images.values()))
-            bases.make_bases(folder, *images.values())
-            project.environment |= images
+        project.environment |= stack.enter_context(bases.base_images(folder, project.name))
         stack.callback(docker, "rmi", project.name, check=False)
         stack.callback(project.remove)
         project.compose("build", "--force-rm")
         yield project
-
-
-def _remove_stand_ins(images):
-    """And the build stage, which the classic builder keeps as an image with no name."""
-    own = set(docker("images", "--quiet", "--no-trunc", *_references(images)).split())
-    for image in docker("images", "--quiet", "--filter=dangling=true").split():
-        if own & set(docker("history", "--quiet", "--no-trunc", image).split()):
-            docker("rmi", image)
-    docker("rmi", *images, check=False)
-    assert not own & set(docker("images", "--all", "--quiet", "--no-trunc").split())
-
-
-def _references(images):
-    return [f"--filter=reference={image}" for image in images]

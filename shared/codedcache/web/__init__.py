@@ -3,6 +3,7 @@
 app, gate, serving       a service: its routes, the checks before them, and its socket
 fronts                   how the gate lets in readers, and other protocols
 accepting, stalls        new connections, and those that never finish a request
+callers, supervisor      the requests that it finishes before it stops, and what systemd is told
 rules, paths             who may send what to which route, and a path behind a proxy
 bundles, pieces, ranges  the route of a bundle, the bound on a piece, and HTTP byte ranges
 counting, conditions     the bytes sent, and conditional requests

@@ -9,7 +9,7 @@
     sites      what a site and its origin tell each other
     nodes      heartbeats, and what a user's node and the coordinator say about a request
     jobs       the work that the coordinator hands to servers and users
-    versions   which releases work together
+    versions   the protocol, which says which releases work together
     records    a row, as the catalogue and the servers keep it
     paths      lists of objects or records in a URL
     pieces     the name that describes a piece in a URL
