@@ -89,7 +89,7 @@ def own_control_group():
 
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
-    """With the units installed as the manual says, and settings for a store of one server."""
+    """With the units installed, and none started."""
     if os.geteuid() or not shutil.which("systemd-nspawn"):
         pytest.skip("needs root and systemd-nspawn")
     # This checkout and its Python may lie in a home folder, which the units cannot see.
@@ -116,7 +116,7 @@ def machine(tmp_path_factory):
     with own_control_group() as entering, subprocess.Popen([*entering, *command]) as process:
         try:
             eventually((machine := Machine(process)).booted)
-            machine.run("bash", "-ec", INSTALLATION)
+            machine.run("bash", "-ec", installation())
             machine.write("/etc/codedcache/operator.token", machine.token)
             machine.write("/etc/codedcache/user.token", user_token(machine.token))
             yield machine
@@ -124,18 +124,16 @@ def machine(tmp_path_factory):
             process.terminate()
 
 
-INSTALLATION = """
-cd /opt/source
-mkdir -p /etc/systemd/system /etc/sysusers.d
-cp -r deploy/systemd/units/. /etc/systemd/system/
-cp deploy/systemd/sysusers.conf /etc/sysusers.d/codedcache.conf
-systemd-sysusers
-cp -r deploy/systemd/settings /etc/codedcache
-systemctl daemon-reload
-
-echo '127.0.0.1 localhost hub branch' > /etc/hosts
-printf '%s\\n' CODEDCACHE_DATA_SERVERS=1 CODEDCACHE_PARITY=0 >> /etc/codedcache/coordinator.env
-"""
+def installation():
+    """The manual's commands but for pip's, and then settings for a store of one server."""
+    manual = (ROOT / "docs/systemd.md").read_text()
+    commands = manual.partition("/bin/pip install .\n")[2].partition("\n\n")[0]
+    return f"""
+        mkdir -p /etc/systemd/system; cd /opt/source
+        {commands}
+        echo '127.0.0.1 localhost hub branch' > /etc/hosts
+        printf 'CODEDCACHE_%s\\n' DATA_SERVERS=1 PARITY=0 >> /etc/codedcache/coordinator.env
+    """
 
 
 def test_a_node_starts_alone_and_says_what_it_waits_for(machine):

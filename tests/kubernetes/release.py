@@ -74,6 +74,11 @@ class Release:
         (site,) = self.run("status")["sites"]
         return {user["label"]: user for user in site["nodes"]}
 
+    def line_bytes(self):
+        """What the site has fetched from the servers since it started."""
+        words = "exec", "codedcache-site-0", "--", "codedcache", "status", "--json"
+        return json.loads(self.kubernetes.kubectl(*words))["sites"][0]["line_bytes"]
+
     def servers_down(self):
         nodes = self.run("status")["nodes"]
         return [node["name"] for node in nodes if node["role"] == "storage" and not node["up"]]

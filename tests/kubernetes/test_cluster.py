@@ -236,14 +236,10 @@ def test_an_upgrade_replaces_every_pod_and_loses_no_file_no_cache_and_no_token(k
     eventually(lambda: state()[1] == before[1])
     assert state() == before
 
-    def line_bytes():
-        words = "exec", "codedcache-site-0", "--", "codedcache", "status", "--json"
-        return json.loads(kubernetes.kubectl(*words))["sites"][0]["line_bytes"]
-
     # The site has fetched nothing for the caches, and a file that nobody has read is half in them.
-    assert line_bytes() == 0
+    assert release.line_bytes() == 0
     assert read(release, ONE, "placed-3") == release.files["placed-3"]
-    assert line_bytes() == pytest.approx(PLACED["placed-3"] / 2, rel=0.02)
+    assert release.line_bytes() == pytest.approx(PLACED["placed-3"] / 2, rel=0.02)
     for name, digest in release.files.items():
         assert read(release, ONE, name) == digest
 
@@ -253,10 +249,13 @@ def test_uninstalling_restores_containerds_files_and_keeps_the_data(kubernetes, 
     before = caches(kubernetes), release.token("operator")
     release.uninstall()
     assert {machine: registries(kubernetes, machine) for machine in MACHINES} == release.registries
-    release.helm("install")
+    release.helm("install", "--set=site.users.share=unlimited")
     settle(release)
+    eventually(lambda: all(user["stored_bytes"] for user in release.users().values()))
     assert (caches(kubernetes), release.token("operator")) == before
     assert read(release, TWO, "placed-2") == release.files["placed-2"]
+    # The two users have a half each, so without sharing the line would carry the other half.
+    assert release.line_bytes() < PLACED["placed-2"] / 2 * 0.9
     release.uninstall()
 
 
@@ -277,38 +276,46 @@ def test_secrets_that_do_not_belong_together_stop_an_install(kubernetes):
     assert not kubernetes.pods("coordinator", "wrong")
 
 
-def test_a_site_of_its_own_reaches_an_origin_through_an_ingress_with_tls(kubernetes, tmp_path):
+def test_a_site_of_its_own_reaches_an_origin_by_ingress_and_tls_and_the_store_grows(
+    kubernetes, tmp_path
+):
     authority, token, host = trustme.CA(), new_token(), "store.ingress.test"
-    issued = authority.issue_cert(host, f"*.{host}", "*.hub.svc")
-    trusted = {"ca.crt": authority.cert_pem.bytes().decode()}
-    pair = {"tls.crt": issued.cert_chain_pems[0], "tls.key": issued.private_key_pem}
+    issued = authority.issue_cert(host, f"*.{host}", "*.hub.svc", "*.branch.svc")
+    pems = {"ca.crt": authority.cert_pem, "tls.crt": issued.cert_chain_pems[0]}
+    pems["tls.key"] = issued.private_key_pem
     for namespace in ("hub", "branch"):
         kubernetes.kubectl("create", "namespace", namespace)
+        kubernetes.apply(
+            secret(namespace, "tls", **{k: pem.bytes().decode() for k, pem in pems.items()})
+        )
     # The origin's pods must meet the strictest of Kubernetes's own standards.
     kubernetes.kubectl("label", "namespace", "hub", "pod-security.kubernetes.io/enforce=restricted")
     kubernetes.apply(
-        secret("hub", "tls", **trusted, **{key: pem.bytes().decode() for key, pem in pair.items()}),
         secret("hub", "brought", token=f"{token}\n"),
-        secret("branch", "authority", **trusted),
         secret("branch", "brought", token=user_token(token)),
     )
+    tls = {"tls": {"secret": "tls", "authority": "tls"}}
     origin = {"store": {"dataServers": 2, "parity": 1}}
     origin["ingress"] = {"enabled": True, "host": host, "tlsSecret": "tls"}
     values = {"origin": origin, "site": {"enabled": False}, "tokens": {"operator": "brought"}}
-    Release(kubernetes, "hub", values | {"tls": {"secret": "tls", "authority": "tls"}}).helm(
-        "install"
-    )
-    site = {"name": "branch", "origin": f"https://{host}", "users": {"share": "100Mbit"}}
+    (hub := Release(kubernetes, "hub", values | tls)).helm("install")
+    site = {"name": "branch", "origin": f"https://{host}"}
     values = {"origin": {"enabled": False}, "site": site, "tokens": {"users": "brought"}}
-    branch = Release(kubernetes, "branch", values | {"tls": {"authority": "authority"}})
-    branch.helm("install")
+    (branch := Release(kubernetes, "branch", values | tls)).helm("install")
 
-    text, branch.reader = content("far", 3 * MIB).hex(), user_token(token)
     command = "exec", "-i", "--namespace=hub", "codedcache-coordinator-0", "--", "codedcache"
+
+    def reached():
+        status = json.loads(kubernetes.kubectl(*command, "status", "--json", check=False) or "{}")
+        return [own["url"] for own in status.get("nodes", ()) if own["up"]]
+
+    eventually(lambda: reached() == [f"https://{letter}.{host}" for letter in "abp"])
+    text, branch.reader = content("far", 3 * MIB).hex(), user_token(token)
     kubernetes.kubectl(*command, "put", "-", "--name=far", input=text)
     listing = branch.fetch("files/", branch.reader)
     eventually(lambda: "far" in kubernetes.shell(f"reader-{ONE}", listing))
     assert read(branch, ONE, "far") == sha256(text.encode())
-    status = json.loads(kubernetes.kubectl(*command, "status", "--json"))
-    assert [node["url"] for node in status["nodes"]] == [f"https://{n}.{host}" for n in "abp"]
-    assert [(site["name"], site["up"]) for site in status["sites"]] == [("branch", True)]
+
+    kubernetes.kubectl(*command, "servers", "add", "C")
+    hub.helm("upgrade", "--set=origin.store.dataServers=3")
+    eventually(lambda: reached() == [f"https://{letter}.{host}" for letter in "abcp"])
