@@ -1,14 +1,18 @@
 """SIGTERM: a node finishes or hands over its work, within its grace period."""
 
+import asyncio
 import os
 import signal
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+import uvloop
 
 from codedcache.coding.store import Store
+from codedcache.web.accepting import Acceptor
 from tests.cluster.harness import content, eventually
 from tests.trust.faults import cluster_in, stalling
 
@@ -139,3 +143,46 @@ def test_a_site_hands_its_reads_to_its_successor(cluster):
         ends(cluster, "site")
         cluster.start("site")
         assert response.read() == data
+
+
+def test_a_user_that_is_stopping_is_no_longer_asked_to_share(tmp_path):
+    options = {name: {"share": "unlimited"} for name in "12"} | {
+        "coordinator": {"favour": "traffic"}
+    }
+    with cluster_in(tmp_path, users=["1", "2"], node_options=options, grace=200) as cluster:
+        cluster.put({"film": SIZE, "a": 1 << 20, "b": 1 << 20})
+        cluster.client.place(t=1)
+
+        def sharers(name):
+            report = cluster.client.deliver({1: name})
+            return [user for user, sent in report.neighbours.items() if sent.payload_bytes]
+
+        eventually(lambda: sharers("a") == ["2"])
+        with cluster.reading("2", "/files/film"):
+            terminate(cluster, "2")
+            eventually(lambda: sharers("b") == [])
+            assert cluster.processes["2"].is_alive()
+
+
+@pytest.mark.parametrize("turns", range(6))
+def test_a_connection_that_is_being_taken_as_a_node_stops_is_not_left_half_open(turns):
+    class Protocol(asyncio.Protocol):
+        def connection_made(self, transport):
+            made.append(transport)
+
+    async def stop_after_some_turns():
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            acceptor = Acceptor(listener, Protocol, None, 1)
+            with socket.create_connection(listener.getsockname()) as client:
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                await acceptor.stop()
+                await asyncio.sleep(0.01)
+                for transport in made:
+                    transport.write(b"answer")
+                    transport.close()
+                    assert await asyncio.to_thread(client.recv, 6) == b"answer"
+
+    made = []
+    uvloop.run(stop_after_some_turns())
+    assert made or turns < 3

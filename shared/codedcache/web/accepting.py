@@ -51,7 +51,9 @@ class Acceptor:
         if self._rest:
             self._rest.cancel()
         self._loop.remove_reader(self._listener.fileno())
-        await self._openings.stop()
+        # Without a handshake an opening ends within a few turns of the loop. If it is cancelled
+        # instead, uvloop drops the connection without telling the protocol that is serving it.
+        await (self._openings.stop() if self._tls else self._openings.ended())
 
     def _watch(self) -> None:
         self._loop.add_reader(self._listener.fileno(), self._drain)

@@ -56,6 +56,9 @@ class Background:
     async def stop(self) -> None:
         for task in self._tasks:
             task.cancel()
+        await self.ended()
+
+    async def ended(self) -> None:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     def _ended(self, quiet: bool, task: asyncio.Task[object]) -> None:
