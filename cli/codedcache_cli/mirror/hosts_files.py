@@ -12,7 +12,6 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from codedcache.disk import replacing
 from codedcache.errors import UsageError
@@ -53,7 +52,7 @@ def add(path: Path, mirror: str) -> None:
     at = _first_table(theirs)
     wanted = f"{theirs[:at]}\n{_BEGIN}{before}\n{mirror}{_END}{theirs[at:]}"
     if wanted != text:
-        _parse(wanted)
+        _check(wanted)
         _write(path, wanted, _PRIVATE)
 
 
@@ -84,17 +83,17 @@ def _read(path: Path) -> tuple[str, str, int | None]:
 
 def _first_table(text: str) -> int:
     """Where the file's own keys end. A line of an array may begin with a bracket too."""
-    _parse(text)
+    _check(text)
     for line in re.finditer(r"^[ \t]*\[", text, re.MULTILINE):
         with suppress(UsageError):
-            _parse(text[: line.start()])
+            _check(text[: line.start()])
             return line.start()
     return len(text)
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _check(text: str) -> None:
     try:
-        return tomllib.loads(text.removeprefix("\ufeff"))
+        tomllib.loads(text.removeprefix("\ufeff"))
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"it is not valid TOML, or would not be with our entry: {error}") from None
 

@@ -37,25 +37,19 @@ def keep_mirroring(url: str, folder: Path, wait: int) -> None:
     headers = {"Authorization": f"Bearer {token}", "Prefer": f"wait={wait}"}
     authority = os.environ.get("CODEDCACHE_TLS_CA") or None
     ours = hosts_files.entry(url, headers, authority and str(Path(authority).absolute()))
-    said: list[str] = []
+    add, remove, said = partial(hosts_files.add, mirror=ours), hosts_files.remove, ""
     with http_client(trusting(url, authority)) as http:
         try:
             while True:
                 if problem := _problem(http, url, headers):
-                    news = [f"{url} is not a mirror for now: {problem}"]
-                    news += _change_each(folder, hosts_files.remove)
+                    news = f"{url} is not a mirror for now: {problem}{_change_each(folder, remove)}"
                 else:
-                    news = [f"{url} is containerd's mirror."]
-                    news += _change_each(folder, partial(hosts_files.add, mirror=ours))
+                    news = f"{url} is containerd's mirror.{_change_each(folder, add)}"
                 if news != said:
-                    say("\n".join(said := news))
+                    say(said := news)
                 time.sleep(_ASKING_SECONDS)
         finally:
-            say(
-                "\n".join(
-                    [f"{url} is no longer a mirror.", *_change_each(folder, hosts_files.remove)]
-                )
-            )
+            say(f"{url} is no longer a mirror.{_change_each(folder, remove)}")
 
 
 def _problem(http: httpx.Client, url: str, headers: dict[str, str]) -> str | None:
@@ -72,15 +66,13 @@ def _problem(http: httpx.Client, url: str, headers: dict[str, str]) -> str | Non
     return None if registry.is_success else "it is not a user node."
 
 
-def _change_each(folder: Path, change: Callable[[Path], None]) -> list[str]:
-    """Returns a sentence for each file that had to be left as it is."""
-    left = []
+def _change_each(folder: Path, change: Callable[[Path], None]) -> str:
+    """Returns a further line for each file that had to be left as it is."""
+    left = ""
     with signals_held():
         for path in hosts_files.hosts_files(folder):
             try:
                 change(path)
             except (OSError, UsageError) as error:
-                left.append(
-                    f"{path} is left as it is: {getattr(error, 'strerror', None) or error}."
-                )
+                left += f"\n{path} is left as it is: {getattr(error, 'strerror', None) or error}."
     return left

@@ -5,6 +5,8 @@ other nodes, since the requests that it is finishing need their heartbeats and t
 """
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from codedcache.errors import UnavailableError
 from codedcache.web.clock import awake
@@ -21,18 +23,22 @@ class Callers:
         self._called = 0.0
         """When a node's request last ended."""
 
-    def enter(self, *, node: bool) -> None:
-        if node:
-            self._nodes += 1
-        elif self.stopping:
-            raise UnavailableError(f"This is {self._title}, which is stopping; ask again shortly.")
-        else:
-            self._clients += 1
-
-    def leave(self, *, node: bool) -> None:
-        if node:
+    @contextmanager
+    def node(self) -> Iterator[None]:
+        self._nodes += 1
+        try:
+            yield
+        finally:
             self._nodes, self._called = self._nodes - 1, awake()
-        else:
+
+    @contextmanager
+    def client(self) -> Iterator[None]:
+        if self.stopping:
+            raise UnavailableError(f"This is {self._title}, which is stopping; ask again shortly.")
+        self._clients += 1
+        try:
+            yield
+        finally:
             self._clients -= 1
 
     async def clients_done(self) -> None:

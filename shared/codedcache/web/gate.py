@@ -8,6 +8,7 @@ import base64
 import hmac
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from functools import cache
 from itertools import chain, islice
 
@@ -112,23 +113,20 @@ class Gate:
                     message["headers"] = [*message["headers"], (b"connection", b"close")]
             await send(message)
 
-        node: bool | None = None
-        try:
+        with ExitStack() as counted:
             try:
                 rule = await self._admit(scope, fields)
                 if scope["path"] not in _OPEN_PATHS:
                     from_node = _PROTOCOL in fields and not (rule and rule.for_commands)
-                    self.callers.enter(node=from_node)
-                    node = from_node
+                    counted.enter_context(
+                        self.callers.node() if from_node else self.callers.client()
+                    )
                 if rule and not rule.streamed and _has_body(fields):
                     gathered.append(await _gather(inviting, rule, scope["operator"]))
             except CodedCacheError as error:
                 await error_response(scope, error)(scope, receive, counting)
             else:
                 await self._app(scope, inviting, counting)
-        finally:
-            if node is not None:
-                self.callers.leave(node=node)
 
     async def _admit(self, scope: Scope, fields: Fields) -> Rule | None:
         """Judge a request's head. Returns the rule for its body, or None if no route reads one."""
