@@ -13,6 +13,7 @@ from benchmarks.images.layouts import Layout
 from codedcache.errors import UsageError
 from codedcache.tokens import user_token
 from codedcache_cli.mirror import hosts_files
+from codedcache_cli.mirror.watch import keep_mirroring
 from tests.cluster.harness import CODEDCACHE, eventually
 from tests.trust.faults import paused
 
@@ -161,3 +162,8 @@ def test_the_time_that_a_client_takes_to_read_is_no_wait(cluster, blob):
     with cluster.reading("1", path, {"Prefer": "wait=3"}) as response:
         time.sleep(4)
         assert response.read() == data
+
+
+def test_an_address_that_is_no_url_is_refused_without_naming_a_flag(tmp_path):
+    with pytest.raises(UsageError, match=r"^The node's address is 'node:8000'; give a URL"):
+        keep_mirroring("node:8000", tmp_path, 10)

@@ -94,14 +94,14 @@ def test_an_address_at_which_another_node_answers_is_not_used(cluster):
 @pytest.mark.parametrize("host", ["0.0.0.0", "0", "0.0", "[::]", "[::0]", "[0:0:0:0:0:0:0:0]"])
 def test_no_spelling_of_a_wildcard_is_advertised(host):
     with pytest.raises(UsageError, match="wildcard"):
-        checked_url(f"http://{host}:8000", "advertise")
+        checked_url(f"http://{host}:8000", "--advertise")
 
 
 def test_a_url_may_have_a_path_and_nothing_more():
-    assert checked_url("https://hub/é/a%20b/", "relay") == "https://hub/%C3%A9/a%20b"
+    assert checked_url("https://hub/é/a%20b/", "--relay") == "https://hub/%C3%A9/a%20b"
     for url in ("hub/a", "http:///a", "http://me@hub/a", "http://hub/a?b", "http://hub/a//b"):
         with pytest.raises(UsageError, match="give a URL"):
-            checked_url(url, "relay")
+            checked_url(url, "--relay")
 
 
 @pytest.mark.extra

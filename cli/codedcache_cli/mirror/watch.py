@@ -28,7 +28,7 @@ _ASKING_SECONDS, _ANSWER_SECONDS = 1, 2
 
 def keep_mirroring(url: str, folder: Path, wait: int) -> None:
     """Run until interrupted, and leave containerd's files as they were."""
-    url, token = checked_url(url, "node"), token_from_environment()
+    url, token = checked_url(url, "The node's address"), token_from_environment()
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise UsageError(
             f"Cannot write in {folder}; give containerd's config_path, and run as root."

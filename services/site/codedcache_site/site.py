@@ -57,7 +57,7 @@ class Site:
 
     def __init__(self, settings: Settings, url: str, metrics: CollectorRegistry) -> None:
         self._settings, folder, patience = settings, settings.data_dir, settings.patience
-        origin_url = checked_url(settings.coordinator, "coordinator")
+        origin_url = checked_url(settings.coordinator, "--coordinator")
         self._folder, self._disk = Folder(folder, _SITE, _SITE), Disk(folder, _SITE, patience)
         self._background, self._activities = Background(), Activities()
         self._peers = peers = Peers(settings, user_token(settings.secret), _SITE)
@@ -76,7 +76,7 @@ class Site:
         serving.readers.follow(state.readers if state else [])
 
         self._url = own = (
-            checked_url(settings.advertise, "advertise") if settings.advertise else url
+            checked_url(settings.advertise, "--advertise") if settings.advertise else url
         )
         self._upstream = OwnUpstream(
             own, origin.boot, peers, nodes, far, lambda: self.relay.state()

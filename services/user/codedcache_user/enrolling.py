@@ -44,7 +44,7 @@ def label_of(settings: Settings) -> str | None:
 
 def enrolling(settings: Settings, label: str) -> FastAPI:
     """The service of a node that waits for its number, and starts anew when it has it."""
-    url = f"{checked_url(settings.coordinator, 'coordinator')}/v1/enrolments"
+    url = f"{checked_url(settings.coordinator, '--coordinator')}/v1/enrolments"
     token, problem = user_token(settings.secret), "The coordinator has not answered yet."
     folder = Folder(settings.data_dir, "user", None)
     peers, background = Peers(settings, token, "user"), Background()

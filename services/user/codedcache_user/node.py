@@ -63,7 +63,7 @@ class UserNode:
         self._label = label
         users = users_named(settings.name)
         self.token = user_token(settings.secret)
-        self._relay = checked_url(settings.relay, "relay") if settings.relay else ""
+        self._relay = checked_url(settings.relay, "--relay") if settings.relay else ""
         self.patience = settings.patience
         self.member = Member(settings, "user", self.token, url, self._state)
         self.folders = {user: settings.data_dir / str(user) for user in users}

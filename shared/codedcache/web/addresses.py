@@ -20,9 +20,9 @@ def checked_url(url: str, setting: str) -> str:
     scheme, _, rest = url.rstrip("/").partition("://")
     address, slash, path = rest.partition("/")
     if scheme not in ("http", "https") or not address or re.search(r"[?#\s]|//|^[^/]*@", rest):
-        raise UsageError(f"--{setting} is {url!r}; give a URL such as http://host:8000.")
+        raise UsageError(f"{setting} is {url!r}; give a URL such as http://host:8000.")
     if _is_wildcard(url):
-        raise UsageError(f"--{setting} is a wildcard address; give a name that others can reach.")
+        raise UsageError(f"{setting} is a wildcard address; give a name that others can reach.")
     return f"{scheme}://{address}{slash}{quote(path, safe=_PATH_CHARACTERS)}"
 
 

@@ -52,8 +52,8 @@ class Member:
         state: Callable[[], dict[str, Any]] = dict,
     ) -> None:
         """`url` is where it listens. `state` gives a heartbeat's fields for the role."""
-        self.coordinator = checked_url(settings.coordinator, "coordinator")
-        self._url = checked_url(settings.advertise, "advertise") if settings.advertise else url
+        self.coordinator = checked_url(settings.coordinator, "--coordinator")
+        self._url = checked_url(settings.advertise, "--advertise") if settings.advertise else url
         self._urls: list[str] = []
         self._located = 0.0
         self.folder = Folder(settings.data_dir, role, settings.name)
