@@ -5,8 +5,10 @@ import resource
 import shutil
 import signal
 import subprocess
+import tempfile
 import threading
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from codedcache.coding.store import Store
 from tests.cluster.harness import CODEDCACHE, Cluster, eventually
@@ -101,17 +103,27 @@ def paused(cluster, *nodes):
 
 @contextmanager
 def hanging_reads(*paths):
-    """Opening these files waits until the block ends, as on a disk that does not answer."""
-    for path in paths:
-        path.rename(f"{path}.real")
-        os.mkfifo(path)
-    try:
-        yield
-    finally:
-        for path in paths:
-            writer = os.open(path, os.O_RDWR)
-            path.with_name(f"{path.name}.real").replace(path)
-            os.close(writer)
+    """Opening these files waits until the block ends, as on a disk that does not answer.
+
+    A user may drop such a file meanwhile. So the real one, and a second name for the pipe that
+    stands in for it, are kept outside the node's folder.
+    """
+    with tempfile.TemporaryDirectory(dir=paths[0].parents[3]) as aside:
+        kept = [
+            (path, Path(aside, f"{n}.real"), Path(aside, f"{n}.pipe"))
+            for n, path in enumerate(paths)
+        ]
+        for path, real, pipe in kept:
+            path.rename(real)
+            os.mkfifo(pipe)
+            path.hardlink_to(pipe)
+        try:
+            yield
+        finally:
+            for path, real, pipe in kept:
+                writer = os.open(pipe, os.O_RDWR)
+                real.replace(path)
+                os.close(writer)
 
 
 def wipe(cluster, *nodes):
